@@ -90,7 +90,7 @@ def test_the_listed_headers_play_their_roles():
     assert len(rows) > 20
     for role, headers in rows:
         for header in re.findall(r"`(.*?)`", headers):
-            assert meanings([header, "ai", "x1i", "x2i"])[0].roles[0] == role, header
+            assert meanings((header, "ai", "x1i", "x2i"))[0][0].roles[0] == role, header
 
 
 @pytest.mark.parametrize(

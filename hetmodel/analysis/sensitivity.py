@@ -83,7 +83,7 @@ def missing_sensitivity(
     joint, model = Sangnawakij().fit(studies), model_named(method)
     assert batch.unit is not None
     reported = batch.sample_variances[0]
-    fits = {"complete cases": model.fit(studies.subset(~lacking)), "joint model": joint}
+    fits = {"complete cases": model.fit(studies._pick(~lacking)), "joint model": joint}
     remarks = [
         f"All but the joint model are fitted by {model.title}, taking the variances as known."
     ]

@@ -61,7 +61,7 @@ def subgroups(
         )
     else:
         fits = {
-            name: _fit_group(model, studies.subset(rows), name) for name, rows in members.items()
+            name: _fit_group(model, studies._pick(rows), name) for name, rows in members.items()
         }
     test = None
     if next(iter(fits.values()))._inference.kind == POSTERIOR:

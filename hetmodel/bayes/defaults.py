@@ -16,7 +16,7 @@ from hetmodel.kernels.threads import frozen
 
 # For measures without units: the half-normal scale for tau, and the normal SD for mu.
 _UNITLESS = {
-    **dict.fromkeys(("OR", "RR", "HR", "IRR", "ROM", "SMD"), (0.5, 4.0)),
+    **dict.fromkeys(("OR", "RR", "HR", "IRR", "ROM", "SMD", "SMCC", "SMCR"), (0.5, 4.0)),
     "PLO": (1.0, 4.0),
     "ZCOR": (0.25, 1.0),
     "RD": (0.15, 0.5),

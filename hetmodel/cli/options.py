@@ -41,6 +41,14 @@ def pairs(given: list[str] | None, option: str, form: str) -> dict[str, str]:
     return found
 
 
+def conditions(given: list[str] | None, option: str) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for text in given or ():
+        ((name, value),) = pairs([text], option, "COLUMN=VALUE").items()
+        found.setdefault(name, []).append(value)
+    return found
+
+
 @dataclass
 class Input:
     file: Annotated[str, Argument(help="A table of studies, or - for standard input.")]
@@ -48,15 +56,24 @@ class Input:
     column: Annotated[list[str] | None, _input("Give a column its role.", metavar="ROLE=NAME")] = (
         None
     )
+    where: Annotated[
+        list[str] | None, _input("Keep only such rows. Repeat it for more.", metavar="COLUMN=VALUE")
+    ] = None
+    exclude: Annotated[
+        list[str] | None, _input("Leave out such rows. Repeat it for more.", metavar="COLUMN=VALUE")
+    ] = None
     sheet: Annotated[str | None, _input("A workbook's sheet.")] = None
     analysis: Annotated[
-        str | None, _input("An analysis of a RevMan export; for fit, also all.")
+        str | None, _input("A RevMan number, a title or an outcome's heading; for fit, also all.")
     ] = None
     decimal: Annotated[str | None, _input("The decimal mark, if the file leaves it open.")] = None
     encoding: Annotated[str | None, _input("The encoding of a text file that is not Unicode.")] = (
         None
     )
-    control: Annotated[str | None, _input("The control arm, in a table with a row per arm.")] = None
+    control: Annotated[str | None, _input("The name of the control arm.")] = None
+    correlation: Annotated[
+        float | None, _input("Between paired measurements, for rows that give none.")
+    ] = None
 
     @property
     def path(self) -> Path | None:
@@ -65,13 +82,17 @@ class Input:
     def _options(self) -> dict[str, Any]:
         options = {
             name: getattr(self, name)
-            for name in ("measure", "sheet", "decimal", "encoding", "control")
+            for name in ("measure", "sheet", "decimal", "encoding", "control", "correlation")
         }
-        return options | {"columns": pairs(self.column, "--column", "ROLE=NAME")}
+        options |= {x: conditions(getattr(self, x), f"--{x}") for x in ("where", "exclude")}
+        columns = pairs(self.column, "--column", "ROLE=NAME")
+        return options | {"columns": {role: name or None for role, name in columns.items()}}
 
     def read(self) -> hm.Studies:
         if self.analysis == "all":
-            raise hm.DataError("Only fit takes --analysis all. Choose one analysis by its number.")
+            raise hm.DataError(
+                "Only fit takes --analysis all. Choose one analysis by its number or name."
+            )
         return hm.read(self.file, analysis=self.analysis, **self._options())
 
     def read_all(self) -> dict[str, Any]:

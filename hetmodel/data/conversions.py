@@ -52,10 +52,10 @@ def mean_from_median(n: Array, low: Array, q1: Array, median: Array, q3: Array, 
     return median + _best(from_both, from_quartiles, from_range)
 
 
-def sd_from_spread(n: Array, low: Array, q1: Array, q3: Array, high: Array) -> Array:
-    """Wan et al. (2014) from the range or the quartiles; Shi et al. (2020) from both."""
-    from_range = (high - low) / (2.0 * special.ndtri((n - 0.375) / (n + 0.25)))
-    from_quartiles = (q3 - q1) / (2.0 * special.ndtri((0.75 * n - 0.125) / (n + 0.25)))
+def sd_from_spread(n: Array, span: Array, iqr: Array) -> Array:
+    """Wan et al. (2014) from the range or the quartiles' width; Shi et al. (2020) from both."""
+    from_range = span / (2.0 * special.ndtri((n - 0.375) / (n + 0.25)))
+    from_quartiles = iqr / (2.0 * special.ndtri((0.75 * n - 0.125) / (n + 0.25)))
     weight = 1.0 / (1.0 + 0.07 * n**0.6)
     return _best(weight * from_range + (1.0 - weight) * from_quartiles, from_quartiles, from_range)
 

@@ -24,19 +24,20 @@ class Exclusion:
 class Places:
     labels: Sequence[str] | None = None
     rows: Sequence[int] | None = None  # as a spreadsheet numbers them
-    headers: Mapping[str, str] = field(default_factory=dict)  # by role
+    headers: Mapping[str, str] = field(default_factory=dict)  # by role; empty for arrays
 
     def label(self, index: int) -> str:
         return f"Study {index + 1}" if self.labels is None else self.labels[index]
 
     def names(self, mask: Array) -> str:
-        return listing(self.label(int(index)) for index in np.flatnonzero(mask))
+        return listing(map(self.label, np.flatnonzero(mask).tolist()))
 
     def error(self, index: int, role: str, problem: str) -> DataError:
         row = index + 1 if self.rows is None else self.rows[index]
         study = self.label(index) if self.labels is None else f"Study {self.label(index)!r}"
-        column = self.headers.get(role, role)
-        return DataError(f"{study} (row {row}), column {column!r}: {problem}")
+        if self.headers and role not in self.headers:  # it was computed from other columns
+            return DataError(f"{study} (row {row}), its {role}: {problem}")
+        return DataError(f"{study} (row {row}), column {self.headers.get(role, role)!r}: {problem}")
 
     def refuse(self, wrong: Array, role: str, values: Array, problem: str) -> None:
         """Raise for the first wrong value, if there is one. `problem` follows the value."""

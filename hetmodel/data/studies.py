@@ -25,8 +25,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 REPORTED, MISSING = "reported", "missing"
+NOT_IN_SUBSET = "it is not in the chosen subset"
 _NONE_MISSING = frozen([0], np.int64)
 _FAR_APART = 1e7
+_BOUNDED = ("RD", "PR", "PFT")
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ class Studies(Frozen):
         frame: pd.DataFrame,
         *,
         measure: str | None = None,
-        columns: Mapping[str, str] | None = None,
+        columns: Mapping[str, str | None] | None = None,
         **options: Any,
     ) -> Studies:
         """Studies from a DataFrame, with the headers and options of `hetmodel.read`."""
@@ -124,10 +126,11 @@ class Studies(Frozen):
     def _set(
         self, each: dict[str, Array], data: dict[str, Array], measure: str, origin: Origin
     ) -> None:
-        if len(each) == 2 and "variance" in each and measure != "SMD":  # the usual case, quickly
+        if len(each) == 2 and "variance" in each and measure not in _BOUNDED:  # the usual, quickly
             largest, least, most = checks.extremes(each["effect"], each["variance"])
             sane = checks.LEAST_VARIANCE <= least <= most <= checks.LARGEST_VARIANCE
-            if sane and largest <= checks.LARGEST_EFFECT and most <= _FAR_APART * least:
+            usual = checks.LARGEST_EFFECT if measure in RAW_MEANS else 4.0
+            if sane and largest <= usual and most <= _FAR_APART * least:
                 return self._store(each, data, measure, origin)
         places = Places(each.get("labels"), each.get("rows"), origin.columns)  # type: ignore[arg-type]
         _check(each, measure, places)
@@ -191,10 +194,13 @@ class Studies(Frozen):
     def n2(self) -> Array | None:
         return self._each.get("n2")
 
-    @property
+    @lazy
     def scale(self) -> Scale:
         """The measure's `label`, and `natural()` and `analysis()` to go between its scales."""
-        return scale_of(self.measure)
+        scale, n = scale_of(self.measure), self.n
+        if n is None or np.isnan(n).all():
+            return scale
+        return scale.among(1.0 / np.nanmean(1.0 / n))
 
     @lazy
     def labels(self) -> tuple[str, ...]:
@@ -248,7 +254,14 @@ class Studies(Frozen):
         return pd.DataFrame({name: x.copy() for name, x in self._columns().items()})
 
     def subset(self, which: Any) -> Studies:
-        """The studies picked by a boolean mask or by positions."""
+        """The studies picked by a boolean mask or by positions. The rest join `excluded`."""
+        picked = self._pick(which)
+        out = np.ones(self.k, bool)
+        out[np.asarray(which)] = False
+        rest = (Exclusion(self.labels[at], NOT_IN_SUBSET) for at in np.flatnonzero(out).tolist())
+        return picked._changed(replace(self._origin, excluded=(*self.excluded, *rest)))
+
+    def _pick(self, which: Any) -> Studies:
         each = {**self._each, "labels": np.array(self.labels, dtype=object)}
         which = np.asarray(which)
         try:
@@ -309,11 +322,13 @@ def _check(each: dict[str, Array], measure: str, places: Places) -> None:
 
 
 def _variances_from_sizes(each: dict[str, Array], measure: str, places: Places) -> None:
-    """An SMD or a Fisher's z needs only the sample size for its variance."""
+    """An SMD, an SMCC or a Fisher's z needs only the sample size for its variance."""
     lacking = np.isnan(each["variance"]) & ~np.isnan(each["effect"])
     if measure == "SMD" and "n1" in each:
         with np.errstate(divide="ignore", invalid="ignore"):
             implied = smd_variance(each["effect"], each["n1"], each["n2"])
+    elif measure == "SMCC" and "n" in each:
+        implied = (1.0 + 0.5 * each["effect"] ** 2) / each["n"]
     elif measure == "ZCOR" and "n" in each:
         problem = "is too few: a correlation needs n of at least 4. Correct it, or remove the row."
         places.refuse(lacking & (each["n"] <= 3), "n", each["n"], problem)
@@ -343,8 +358,7 @@ def _cautions(each: dict[str, Array], measure: str) -> list[str]:
             f"The variances are more than 1e7 apart: {places.names(variance == least)} has "
             f"{least:.3g} and {places.names(variance == most)} has {most:.3g}. Check their units."
         )
-    if measure == "SMD" and (large := np.abs(each["effect"]) > 5).any():
-        notes.append(f"An SMD above 5 in {places.names(large)}. Was an SE entered as an SD?")
+    notes += _implausible(each["effect"], scale_of(measure), places)
     labels: Sequence[str] = each["labels"].tolist() if "labels" in each else ()
     if repeated := [label for label, count in Counter(labels).items() if count > 1]:
         notes.append(
@@ -352,3 +366,27 @@ def _cautions(each: dict[str, Array], measure: str) -> list[str]:
             "dependent, which these models do not allow for."
         )
     return [warn(note) for note in notes]
+
+
+def _implausible(effect: Array, scale: Scale, places: Places) -> list[str]:
+    """Effects that the measure cannot have, or hardly can."""
+    low, high = scale.bounds
+    if scale.name in ("SMD", "SMCC", "SMCR"):
+        wrong, text = (
+            np.abs(effect) > 5,
+            f"An {scale.name} above 5 in {{}}. Was an SE entered as an SD?",
+        )
+    elif scale.name == "ZCOR":
+        wrong, text = np.abs(effect) > 4, "A Fisher's z above 4 in {}. Is it a test statistic?"
+    elif scale.transform == "log" and scale.null is not None:
+        wrong, text = (
+            np.abs(effect) > 8,
+            f"A {scale.analysis_label} beyond 8 in {{}}. Is it logged?",
+        )
+    else:
+        wrong = (effect < low) | (effect > high)
+        text = (
+            f"A {scale.analysis_label} must lie from {low:g} to {high:.3g}, but not so in {{}}. "
+            "If these are percentages, divide the effects and their SEs by 100."
+        )
+    return [text.format(places.names(wrong))] if wrong.any() else []

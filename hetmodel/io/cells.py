@@ -29,6 +29,7 @@ _PAIR = re.compile(r"([^()\[\]±]+?)\s*(?:[(\[]([^()\[\]]*)[)\]]|(?:±|\+/?-)(.+
 _FRACTION = re.compile(r"([^/]+)/([^/(]+?)\s*(?:\([\d.,]+\s*%\))?")
 # At the start of the text or of a bracket.
 _LEVEL = re.compile(r"(?i)(?<![^(\[])\s*(?:([5-9]\d(?:[.,]\d+)?)\s*%\s*)?CI[:,]?\s*")
+_START = re.compile(r"(?i)[(\[<>=~≤≥$*\s]*(?:p\s*[<>=]\s*)?[-+]?\s*[.,]?\d|#[A-Z/0]+[!?]")
 _LIMITS = re.compile(rf"({_NUMBER}){_BETWEEN}({_NUMBER})")
 
 
@@ -38,6 +39,10 @@ class CellError(ValueError):
     def __init__(self, index: int, problem: str) -> None:
         super().__init__(problem)
         self.index = index
+
+
+class Broken(str):
+    """A workbook's error cell, or a formula with no stored value. The text says which, and where."""
 
 
 def tidy(cell: str) -> str:
@@ -67,7 +72,15 @@ def is_missing(cell: Any) -> bool:
     return cell is None or (isinstance(cell, float) and math.isnan(cell))
 
 
+def starts_like_a_number(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return type(cell) is Broken or _START.match(tidy(cell)) is not None
+    return not is_missing(cell) and not isinstance(cell, bool | np.bool_)
+
+
 def looks_numeric(cell: Any) -> bool:
+    if type(cell) is Broken:
+        return True
     if isinstance(cell, str):
         return re.match(r"[-+(\[<]?\s*[.,]?\d[-+\d\s.,;/±()\[\]'%eEto]*$", tidy(cell)) is not None
     return isinstance(cell, Real) and not is_missing(cell)
@@ -100,7 +113,12 @@ def level_in(cell: Any) -> float:
 def split_cell(cell: Any, roles: Sequence[str]) -> Sequence[Any]:
     """The parts of a cell that holds several numbers. What is not there is None."""
     blank = [None] * (len(roles) - 1)
-    if not isinstance(cell, str) or is_missing(cell):
+    if roles[-1].startswith("iqr"):  # quartiles, some of which are given as their width
+        width = lone_width(cell, roles[0].startswith("median"))
+        if width is None:
+            return [*split_cell(cell, roles[:-1]), None]
+        return [*width[:-1], None, None, width[-1]]
+    if not isinstance(cell, str) or type(cell) is Broken or is_missing(cell):
         return [cell, *blank]
     text = tidy(cell)
     if roles[0].startswith("events"):
@@ -120,6 +138,17 @@ def split_cell(cell: Any, roles: Sequence[str]) -> Sequence[Any]:
     return [pair[1], *limits] if limits and pair[3] is None else [text, *blank]
 
 
+def lone_width(cell: Any, after_median: bool) -> Sequence[Any] | None:
+    """The parts of `12`, or after a median of `22 (12)`; None if the cell has another form."""
+    if not after_median:
+        lone = is_plain_number(cell) if isinstance(cell, str) else not is_missing(cell)
+        return [cell] if lone else None
+    pair = _PAIR.fullmatch(tidy(cell)) if isinstance(cell, str) else None
+    inside = pair and (pair[2] or pair[3] or "").strip()
+    # "(3,9)" may be two quartiles.
+    return (pair[1], inside) if pair and inside and _PLAIN.fullmatch(inside) else None
+
+
 def _split_limits(text: str) -> Sequence[str] | None:
     if re.fullmatch(r"[-+]?\d*\.\d+,[-+]?[\d.]+|[-+]?\d+,[-+]?\d*\.\d+", text):
         return text.split(",")
@@ -131,7 +160,10 @@ def _split_limits(text: str) -> Sequence[str] | None:
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """The decimal marks that these cells prove. `1,234` proves nothing."""
-    text = "\n".join(tidy(cell) for cell in cells if isinstance(cell, str))
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    text = "\n".join(texts)
+    if not text.isascii() or re.search(r"[^-+\d.,eE\n]", text):
+        text = "\n".join(map(tidy, texts))
     return {
         mark
         for mark, other in (".,", ",.")
@@ -145,8 +177,15 @@ def decimal_marks(cells: Iterable[Any]) -> set[str]:
     }
 
 
-def to_numbers(cells: Sequence[Any], decimal: str | None, *, counts: bool = False) -> Array:
-    """Parse a column. `decimal` is the mark if it is known; `counts` are whole numbers."""
+def to_numbers(
+    cells: Sequence[Any], decimal: str | None, *, counts: bool = False, strict: bool = True
+) -> Array:
+    """Parse a column. `decimal` is the mark if it is known; `counts` are whole numbers.
+
+    Unless `strict`, a cell that is no number gives NaN.
+    """
+    if (plain := _all_plain(cells, decimal == "." and not counts)) is not None:
+        return plain
     own = decimal_marks(cells)
     # A column that proves the other mark overrules the file's.
     decimal = decimal if not own or (decimal in own and len(own) == 1) else None
@@ -162,13 +201,31 @@ def to_numbers(cells: Sequence[Any], decimal: str | None, *, counts: bool = Fals
             try:
                 numbers[index] = _number(cell, decimal, whole)
             except (ValueError, OverflowError) as error:
-                raise CellError(index, str(error)) from None
+                if strict:
+                    raise CellError(index, str(error)) from None
+                numbers[index] = math.nan
     return numbers
+
+
+def _all_plain(cells: Sequence[Any], points: bool) -> Array | None:
+    """The usual column at once: only digits, with signs and, if `points`, decimal points."""
+    try:
+        if not re.search(r"[^-.0-9 ]" if points else r"[^-0-9 ]", " ".join(cells)):
+            return np.array(list(map(float, cells)))
+    except (TypeError, ValueError):
+        pass
+    return None
 
 
 def _number(cell: Any, decimal: str | None, whole: bool) -> float:
     if type(cell) is str and cell.isascii() and cell.isdecimal():
         return float(cell)
+    if type(cell) is Broken:
+        raise ValueError(
+            f"{cell}. Correct the cell, or empty it if nothing was reported. To store the values "
+            "of "
+            "formulas, open the workbook in a spreadsheet and save it."
+        )
     if is_missing(cell):
         return math.nan
     if hasattr(cell, "year"):

@@ -13,24 +13,25 @@ import sys
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
-from xml.parsers import expat
+from typing import Any
 
-from hetmodel.errors import DataError, HetmodelError, needs_extra
+from hetmodel.errors import DataError, listing, needs_extra
+from hetmodel.io.revman_files import is_review, package_sheet, review_sheet
 from hetmodel.io.sheet import (
     MOST_BYTES,
     MOST_UNPACKED_BYTES,
     Sheet,
+    Sheets,
     check_bytes,
     check_size,
     frame_sheet,
+    guarded,
 )
 from hetmodel.io.text import decode, text_sheet
+from hetmodel.io.workbook import workbook_sheets
 
-Sheets = dict[str, Callable[[], Sheet]]
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 
 
@@ -62,83 +63,59 @@ def sheets_of(raw: bytes, encoding: str | None) -> Sheets:
     """A function to load each sheet, by name. Formats without sheets give one, named ""."""
     for mark, packer in _PACKERS.items():
         if raw.startswith(mark):
-            raw = _guarded("compressed file", packer.open(io.BytesIO(raw)).read, MOST_BYTES + 1)
+            raw = guarded("compressed file", packer.open(io.BytesIO(raw)).read, MOST_BYTES + 1)
             check_bytes(len(raw), MOST_BYTES, "Unpacked, the file")
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _guarded("workbook", _workbook, raw)
+    if raw.startswith(b"PK\x03\x04"):
+        return guarded("workbook", _archive, raw, encoding)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        return guarded("workbook", workbook_sheets, raw, None)
     if raw.startswith((b"RDX2\n", b"RDX3\n", b"X\n\0")):
-        return _guarded("R data file", _r_data, raw)
+        return guarded("R data file", _r_data, raw)
     if raw.startswith((b"$FL2", b"$FL3")):
-        return {"": partial(_guarded, "SPSS file", _statistics_package, raw, "read_sav")}
-    if raw.startswith(b"<stata_dta>") or re.match(rb"[\x68-\x73][\x01\x02]\x01\x00", raw):
-        return {"": partial(_guarded, "Stata file", _statistics_package, raw, "read_dta")}
-    text, notes = decode(raw, encoding)
-    if re.match(r'\s*(\[\s*[{\]]|\{\s*")', text):
-        return {"": partial(_json_sheet, text)}
-    return {"": partial(text_sheet, text, notes)}
+        return {"": partial(guarded, "SPSS file", _statistics_package, raw, "read_sav")}
+    if raw.startswith(b"<stata_dta>") or re.match(rb"[\x66-\x73][\x00-\x02]\x01", raw):
+        return {"": partial(guarded, "Stata file", _statistics_package, raw, "read_dta")}
+    return {"": partial(_text, raw, encoding)}
 
 
-def _guarded(what: str, load: Callable[..., Any], *arguments: Any) -> Any:
-    """Other libraries fail on a damaged file in many ways, a Rust panic among them."""
-    try:
-        return load(*arguments)
-    except (HetmodelError, KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException as error:
-        raise DataError(f"The {what} cannot be read ({error}). Save it again, as CSV.") from None
-
-
-def _check_archive(raw: bytes) -> None:
-    """A few bytes can name a far-off cell, and the reader would allocate all that lies between."""
+def _archive(raw: bytes, encoding: str | None) -> Sheets:
+    """A workbook, a RevMan Web package, or tables that were zipped."""
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        unpacked = sum(member.file_size for member in archive.infolist())
-        check_bytes(unpacked, MOST_UNPACKED_BYTES, "Unpacked, the workbook")
-        for name in archive.namelist():
-            if name == "content.xml" or re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-                with archive.open(name) as member:
-                    _check_extent(member)
-
-
-def _check_extent(member: IO[bytes]) -> None:
-    """Follow how far a sheet's filled cells reach: by address in xlsx, by repeats in ods."""
-    row = column = rows = columns = 0
-
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal row, column, rows, columns
-        tag, filled = tag.rpartition(":")[2], False
-        if tag == "table":
-            row = rows = columns = 0
-        elif tag in ("row", "table-row"):
-            row, column = row + int(attributes.get("table:number-rows-repeated", 1)), 0
-            row = int(attributes.get("r", row))
-        elif tag in ("c", "table-cell", "covered-table-cell"):
-            column += int(attributes.get("table:number-columns-repeated", 1))
-            filled = "office:value-type" in attributes
-            if address := re.fullmatch(r"([A-Z]+)(\d+)", attributes.get("r", "").upper()):
-                letters = enumerate(reversed(address[1].encode()))
-                row, column = int(address[2]), sum((c - 64) * 26**i for i, c in letters)
-        if filled or tag in ("v", "is"):
-            rows, columns = max(rows, row), max(columns, column)
-            check_size(rows, columns)
-
-    parser = expat.ParserCreate()
-    parser.StartElementHandler = start
-    parser.ParseFile(member)
-
-
-def _workbook(raw: bytes) -> Sheets:
-    from python_calamine import CalamineWorkbook
-
-    if raw.startswith(b"PK"):
-        _check_archive(raw)
-    book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        members = archive.infolist()
+        check_bytes(sum(x.file_size for x in members), MOST_UNPACKED_BYTES, "Unpacked, the file")
+        names = [x.filename for x in members if not x.is_dir() and "__MACOSX" not in x.filename]
+        if any(name == "content.xml" or name.startswith("xl/") for name in names):
+            return workbook_sheets(raw, archive)
 
     def load(name: str) -> Sheet:
-        sheet = book.get_sheet_by_name(name)
-        check_size(sheet.total_height, sheet.total_width)
-        return Sheet(sheet.to_python(skip_empty_area=False))
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive, archive.open(name) as member:
+            content = member.read(MOST_BYTES + 1)
+        check_bytes(len(content), MOST_BYTES, "Unpacked, the file")
+        return _text(content, encoding)
 
-    return {name: partial(_guarded, "workbook", load, name) for name in book.sheet_names}
+    if rows := [name for name in names if name.lower().endswith("data-rows.csv")]:
+        return {
+            name if len(rows) > 1 else "": partial(
+                guarded, "package", package_sheet, name, names, load
+            )
+            for name in rows
+        }
+    tables = [name for name in names if name.lower().endswith((".csv", ".tsv", ".txt", ".rm5"))]
+    if not tables:
+        raise DataError(
+            f"The zip file holds no table that can be read ({listing(names) or 'it is empty'}). "
+            "Unzip it, and give the table itself."
+        )
+    return {name: partial(guarded, "zip file", load, name) for name in tables}
+
+
+def _text(raw: bytes, encoding: str | None) -> Sheet:
+    if is_review(raw):
+        return review_sheet(raw)
+    text, notes = decode(raw, encoding)
+    return (
+        _json_sheet(text) if re.match(r'\s*(\[\s*[{\]]|\{\s*")', text) else text_sheet(text, notes)
+    )
 
 
 def _r_data(raw: bytes) -> Sheets:

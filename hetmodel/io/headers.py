@@ -1,130 +1,39 @@
-"""Which role a header names."""
+"""Which role a header names: by the whole header if it is known, and otherwise by its parts."""
 
 from __future__ import annotations
 
 import re
-import unicodedata
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 
+from hetmodel.io.parts import Meaning, about_of, is_time, pieced, symbol_of, tokens, with_arm
 from hetmodel.io.qualifiers import split_level, without_remarks
-
-
-@dataclass(frozen=True)
-class Meaning:
-    """What a column holds: one role, or several in each cell, as in `55 (47)`."""
-
-    roles: tuple[str, ...]
-    measure: str | None = None  # the measure that the header names
-    scale_is_stated: bool = False  # False for an "Estimate", which may be a ratio or its log
-    rank: int = 0  # among headers for the study's label
-
-
-def _words(**groups: str) -> dict[str, str]:
-    return {word: name for name, words in groups.items() for word in words.split()}
-
-
-# Headers are compared in lower case, with letters and digits only.
-LABELS = _words(  # the best first
-    study="study studlab slab metastudylabel studylabel studyname studyorsubgroup studies "
-    "authoryear author authors firstauthor trialname trial studyid name label citation reference "
-    "publication paper source studie etude estudio id rowlabel"
+from hetmodel.io.vocabulary import (
+    ANALYSIS_SCALE,
+    ARM_OF,
+    ARM_PARTS,
+    COMPOSITE,
+    COVARIATES,
+    FILLER,
+    IDLE_PARTS,
+    LABELS,
+    NATURAL_SCALE,
+    PER_ARM,
+    PER_STUDY,
+    SPOILERS,
+    STATED,
+    TIMES,
+    VAGUE,
+    squash,
 )
-ARM_WORDS = {
-    "1": "treatment treated treat trt tx experimental experiment exp intervention interv int "
-    "active e t 1 g1",
-    "2": "control controls ctrl ctl cont con comparator comparison placebo c 2 0 g2",
-}
-PER_ARM = _words(
-    n="n ni total size samplesize sample participants patients subjects nopatients nobs ntotal "
-    "totaln nparticipants npatients numberparticipants numberpatients",
-    mean="mean means m average avg",
-    sd="sd sds stdev stddev std standarddeviation stddeviation",
-    se="se sem stderr stderror standarderror",
-    events="events event cases x deaths death pos positive responders successes nevents "
-    "numberevents",
-    nonevents="nonevents nonevent noevent noncases nodeath neg negative failures",
-    time="time persontime personyears pyears py",
-    median="median med",
-    q1="q1 lowerquartile firstquartile p25",
-    q3="q3 upperquartile thirdquartile p75",
-    min="min minimum",
-    max="max maximum",
-    lower="lower lowerci cilower lowerlimit lowercl lowerbound cistart lci lcl ll lb cilb cilow "
-    "lowci cil cilo conflow lowercilimit cilowerlimit cilowerbound lowerconfidencelimit metacil",
-    upper="upper upperci ciupper upperlimit uppercl upperbound ciend uci ucl ul ub ciub cihigh "
-    "highci ciu cihi confhigh uppercilimit ciupperlimit ciupperbound upperconfidencelimit metaciu",
-    ci_level="cilevel conflevel confidencelevel",
-)
-COMPOSITE = {
-    "meansd": ("mean", "sd"),
-    "msd": ("mean", "sd"),
-    "meanstandarddeviation": ("mean", "sd"),
-    "meanse": ("mean", "se"),
-    "meansem": ("mean", "se"),
-    "meanci": ("mean", "lower", "upper"),
-    "nn": ("events", "n"),
-    "eventstotal": ("events", "n"),
-    "eventsn": ("events", "n"),
-    "casestotal": ("events", "n"),
-    "medianiqr": ("median", "q1", "q3"),
-    "medianq1q3": ("median", "q1", "q3"),
-    "medianrange": ("median", "min", "max"),
-    "medianminmax": ("median", "min", "max"),
-    "iqr": ("q1", "q3"),
-    "range": ("min", "max"),
-    "ci": ("lower", "upper"),
-}
-PER_STUDY = _words(
-    effect="yi y te es metaes theta effect effectsize estimate effectestimate",
-    variance="vi v var variance samplingvariance varte",
-    se="sei sete sees metase seeffect seeffectsize",
-    t="t tvalue tstat tstatistic tval",
-    p="p pvalue pval",
-    oe="oe ominuse",
-    arm="arm group condition treatment intervention treat trt",
-    events1="ai",
-    nonevents1="bi",
-    nonevents2="di",
-)
-# Headers that name a measure: on the analysis scale, and on the natural scale.
-ANALYSIS_SCALE = _words(
-    MD="md wmd meandifference meandiff differenceinmeans",
-    SMD="smd g d hedgesg cohensd cohend stdmeandifference standardisedmeandifference "
-    "standardizedmeandifference",
-    RD="rd riskdifference",
-    ZCOR="zcor fisherz fishersz",
-    PLO="plo logit logitproportion",
-)
-NATURAL_SCALE = _words(
-    OR="or oddsratio",
-    RR="rr riskratio relativerisk",
-    HR="hr hazardratio",
-    IRR="irr rateratio incidencerateratio",
-    ROM="rom ratiomeans",
-    ZCOR="r ri cor corr correlation pearsonr",
-    PLO="proportion prop prevalence",
-)
-_STATED = ("yi", "te", "metaes", "theta")
-_VAGUE = {"effect", "size", "estimate", "es"}
-_ARM_OF = {word: arm for arm, words in ARM_WORDS.items() for word in words.split()}
-_FILLER = {"of", "in", "the", "group", "arm", "with", "for", "per", "iv", "random", "fixed"}
 
-
-def with_arm(role: str, arm: str) -> str:
-    return f"{role}_{arm}" if arm and role[-1].isdigit() else role + arm
-
-
+ARM_ROLES = (*dict.fromkeys(PER_ARM.values()), "variance", "iqr")
 ROLES = (
-    *("study", "effect", "natural", "variance", "t", "p", "oe", "oe_variance", "arm"),
-    *(with_arm(role, arm) for arm in ("", "1", "2") for role in dict.fromkeys(PER_ARM.values())),
+    *("study", "effect", "natural", "t", "p", "oe", "oe_variance", "arm", "correlation", "measure"),
+    *(with_arm(role, arm) for arm in ("", "1", "2") for role in ARM_ROLES),
 )
-
-
-def squash(header: str) -> str:
-    """Lower-case letters and digits only, without accents."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKD", header).casefold())
 
 
 def _statistic(key: str, arm: str) -> Meaning | None:
@@ -133,6 +42,11 @@ def _statistic(key: str, arm: str) -> Meaning | None:
 
 
 def _effect(key: str) -> Meaning | None:
+    found = _effect_named(key)
+    return found and replace(found, symbol=symbol_of(key))
+
+
+def _effect_named(key: str) -> Meaning | None:
     logged = re.fullmatch(r"(?:log|ln)(.+)", key)
     if logged and NATURAL_SCALE.get(logged[1]) not in (None, "ZCOR", "PLO"):
         return Meaning(("effect",), NATURAL_SCALE[logged[1]], scale_is_stated=True)
@@ -141,7 +55,7 @@ def _effect(key: str) -> Meaning | None:
     if key in NATURAL_SCALE:
         return Meaning(("natural",), NATURAL_SCALE[key])
     if PER_STUDY.get(key) == "effect":
-        return Meaning(("effect",), scale_is_stated=key in _STATED)
+        return Meaning(("effect",), scale_is_stated=key in STATED)
     return None
 
 
@@ -160,7 +74,7 @@ def _look_up(key: str) -> Meaning | None:
     for start, role in (("se", "se"), ("standarderror", "se"), ("var", "variance")):
         if key.startswith(start) and len(key) > 3 and (found := _effect(key[len(start) :])):
             return replace(found, roles=(role,))
-    for word, arm in _ARM_OF.items():
+    for word, arm in ARM_OF.items() if key not in TIMES else ():
         rests = [key.removeprefix(word), key.removesuffix(word), key.removesuffix(word + "i")]
         for rest in rests:
             if rest != key and (found := _statistic(rest, arm)):
@@ -170,12 +84,12 @@ def _look_up(key: str) -> Meaning | None:
 
 def _from_words(text: str) -> Meaning | None:
     words = re.findall(r"[^\W_]+", text)
-    plain = [word for word in words if word not in _FILLER]
+    plain = [word for word in words if word not in FILLER]
     if found := _look_up(squash("".join(words))) or _look_up(squash("".join(plain))):
         return found
     # "Effect size (r)" names its measure, though not whether the numbers are r or Fisher's z.
     # (g) and (d) may as well be grams and days.
-    key = squash("".join(word for word in plain if word not in _VAGUE))
+    key = squash("".join(word for word in plain if word not in VAGUE))
     found = _look_up(key) if key not in ("g", "d") else None
     if found and found.measure and found.roles[0] in ("effect", "natural"):
         return replace(found, roles=("effect", *found.roles[1:]))
@@ -185,6 +99,7 @@ def _from_words(text: str) -> Meaning | None:
 
 @lru_cache(maxsize=4096)
 def meaning_of(header: str) -> Meaning | None:
+    """The meaning of a header that is known whole, but for remarks in brackets."""
     if len(header) > 120:
         return None
     header = header.replace("(hr)", "(h)")  # hours, not a hazard ratio
@@ -192,7 +107,9 @@ def meaning_of(header: str) -> Meaning | None:
     if "%" in text:  # a percentage is not the proportion or the count that a role needs
         return None
     found = _from_words(text) or _from_words(without_remarks(text))
-    return found if level is None or is_interval(found) else None
+    if found is None or (level is not None and not is_interval(found)):
+        return None
+    return found if found.roles[0] in ("study", "arm") else replace(found, about=about_of(header))
 
 
 def is_interval(meaning: Meaning | None) -> bool:
@@ -202,7 +119,7 @@ def is_interval(meaning: Meaning | None) -> bool:
 def arm_named(text: str) -> str | None:
     """ "1" or "2" if the text is a word for the treatment or the control arm."""
     key = squash(re.sub(r"(?i)\b(group|arm)\b", "", text))
-    return _ARM_OF.get(key) if len(key) > 1 and not key.isdigit() else None
+    return ARM_PARTS.get(key) if len(key) > 1 and not key.isdigit() else None
 
 
 # Short names whose meaning depends on the company they keep: (needed, header, role).
@@ -211,8 +128,12 @@ _IN_COMPANY = (
     (("xi", "mi"), "mi", "nonevents"),
     (("x1i",), "t1i", "time1"),
     (("x2i",), "t2i", "time2"),
+    (("xi", "ti"), "ti", "time"),
     (("me", "sc"), "se", "sd1"),
     (("me", "sc"), "sc", "sd2"),
+    (("xe", "sc"), "se", "sd1"),
+    (("xe", "sc"), "sc", "sd2"),
+    (("npost", "nposc"), "npost", "events1"),
     (("ne", "ec"), "ee", "events1"),
     (("ne", "ec"), "ec", "events2"),
     (("oe",), "variance", "oe_variance"),
@@ -225,15 +146,109 @@ _IN_COMPANY = (
         )
     ),
 )
-_ALONE = {"xi": "events", "mi": "mean", "sdi": "sd", "npost": "events1", "nnegt": "nonevents1"}
+_ALONE = {"xi": "events", "mi": "mean", "sdi": "sd", "nnegt": "nonevents1"}
 _ALONE |= {"nposc": "events2", "nnegc": "nonevents2"}
+_NO_ARM = {
+    "total",
+    "all",
+    "overall",
+    "pooled",
+    "both",
+    "diff",
+    "difference",
+    "n",
+    "sd",
+    "se",
+    "tot",
+}
+_CORE = ("n", "mean", "median", "sd", "se", "variance", "events", "nonevents", "time")
 
 
-def meanings(headers: Sequence[str]) -> list[Meaning | None]:
+def known_whole(headers: Sequence[str]) -> list[Meaning | None]:
     keys = [squash(header) for header in headers]
-    special = dict(_ALONE)
-    special |= {key: role for needed, key, role in _IN_COMPANY if set(needed) <= set(keys)}
+    present = set(keys)
+    special = _ALONE | {
+        key: role for needed, key, role in _IN_COMPANY if present.issuperset(needed)
+    }
     return [
         Meaning((special[key],)) if key in special else meaning_of(header)
         for key, header in zip(keys, headers, strict=True)
     ]
+
+
+@lru_cache(maxsize=256)
+def meanings(
+    headers: tuple[str, ...], control: str | None = None
+) -> tuple[tuple[Meaning | None, ...], dict[str, str]]:
+    """Each header's meaning, and any words for the arms that only these headers show."""
+    headers, extra = _with_and_without(headers), dict[str, str]()
+    found = [own or pieced(h) for h, own in zip(headers, known_whole(headers), strict=True)]
+    if control is not None and any({*tokens(control)} < {*tokens(h)} for h in headers):
+        extra = dict.fromkeys(tokens(control), "2")
+        found = _with_arm_words(headers, found, extra)
+    if mirrored := _mirrored_arm(headers, found, ARM_PARTS | extra):
+        extra = extra | mirrored
+        found = _with_arm_words(headers, found, extra)
+    # In ecology X is a mean.
+    spread = {x.arm for x in found if x and x.stem == "sd"}
+    for at, meaning in enumerate(found):
+        if (
+            meaning
+            and meaning.stem == "events"
+            and meaning.arm in spread - {""}
+            and "x" in tokens(headers[at])
+        ):
+            found[at] = replace(meaning, roles=("mean" + meaning.arm,), exact=False)
+    return tuple(found), extra
+
+
+def _with_and_without(headers: tuple[str, ...]) -> tuple[str, ...]:
+    """ "Mean no drug" beside "Mean drug" is the control's: the headers, saying so."""
+    form = re.compile(r"(?i)(?<![a-z])(?:no|non|without)[\W_]?([a-z]{3,})")
+    names = Counter(x[1].casefold() for h in headers if (x := form.search(h)) and not meaning_of(h))
+    for name, count in names.items():
+        plain = {squash(form.sub(name, h)) for h in headers if form.search(h)} & set(
+            map(squash, headers)
+        )
+        if len(plain) >= count >= 2 and name not in ARM_PARTS.keys() | COVARIATES:
+            own = re.compile(form.pattern.replace("[a-z]{3,}", name))
+            return tuple(own.sub(" control ", header) for header in headers)
+    return headers
+
+
+def _with_arm_words(
+    headers: Sequence[str], found: list[Meaning | None], extra: dict[str, str]
+) -> list[Meaning | None]:
+    return [
+        pieced(header, ARM_PARTS | extra) if extra.keys() & set(tokens(header)) else meaning
+        for header, meaning in zip(headers, found, strict=True)
+    ]
+
+
+def _mirrored_arm(
+    headers: Sequence[str], found: list[Meaning | None], arms: dict[str, str]
+) -> dict[str, str]:
+    """If one arm is known, the words that stand in its place in other headers, as "Drug" does."""
+    sided = [at for at, x in enumerate(found) if x and x.arm and x.stem in _CORE]
+    sides = {found[at].arm for at in sided}  # type: ignore[union-attr]
+    if len(sides) != 1:
+        return {}
+    each = [set(tokens(header)) - IDLE_PARTS for header in headers]
+    shapes = {frozenset(each[at] - arms.keys()) for at in sided}
+    rests = Counter(frozenset(x - shape) for shape in shapes for x in each if shape < x)
+    barred = arms.keys() | _NO_ARM | COVARIATES | SPOILERS
+    rests = Counter({x: n for x, n in rests.items() if not x & barred and not any(map(is_time, x))})
+    counts: Counter[str] = Counter()
+    for rest, count in rests.items():  # "Sup" and "Supplement" are one word
+        counts[min(rest)[:3] if len(rest) == 1 else " ".join(sorted(rest))] += count
+    beside = [each[at] for at in (sided[0] - 1, sided[0] + 1) if 0 <= at < len(each)]
+    names = [
+        rest
+        for rest in rests
+        if counts[min(rest)[:3] if len(rest) == 1 else " ".join(sorted(rest))]
+        >= max(len(shapes) - 1, 2)
+        or (len(shapes) == 1 and (rest <= {"case", "cases"} or any(rest < x for x in beside)))
+    ]
+    if len({min(rest)[:3] for rest in names}) != 1 or (len(names) > 1 and max(map(len, names)) > 1):
+        return {}
+    return dict.fromkeys(sorted(set().union(*names)), "1" if sides == {"2"} else "2")

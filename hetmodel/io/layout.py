@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import Any
 
 from hetmodel.data.places import Exclusion
-from hetmodel.errors import DataError, listing
-from hetmodel.io.cells import as_text, is_missing, looks_numeric
-from hetmodel.io.headers import arm_named, is_interval, meanings, squash
+from hetmodel.errors import DataError, listing, unknown
+from hetmodel.io.cells import as_text, is_missing, looks_numeric, starts_like_a_number
+from hetmodel.io.headers import arm_named, is_interval, known_whole, meaning_of, meanings
 from hetmodel.io.qualifiers import level_in_heading, split_level
 from hetmodel.io.sheet import ROOM_ABOVE, Sheet
+from hetmodel.io.vocabulary import squash
 
 
 @dataclass
@@ -24,6 +26,8 @@ class Table:
     title: str = ""
     notes: list[str] = field(default_factory=list)
     excluded: list[Exclusion] = field(default_factory=list)
+    headings: Mapping[str, str] = field(default_factory=dict)  # by the header that starts with it
+    sources: Mapping[str, str] = field(default_factory=dict)  # the file's header for a made one
 
     def take(self, positions: Sequence[int]) -> Table:
         return replace(
@@ -40,18 +44,30 @@ class Table:
         squashed = [squash(header) for header in self.headers]
         return next((squashed.index(key) for key in keys if key in squashed), None)
 
+    def column_named(self, name: str) -> int:
+        """The column with this header, or failing that with it in any case or punctuation."""
+        for same in (as_text, squash):
+            found = [at for at, header in enumerate(self.headers) if same(header) == same(name)]
+            if len(found) > 1:
+                raise DataError(
+                    f"{len(found)} columns are named {name!r}. Give them different names."
+                )
+            if found:
+                return found[0]
+        raise unknown("column", name, filter(None, self.headers))
+
 
 def _blank(row: Sequence[Any]) -> bool:
     return not any(cell.strip() if isinstance(cell, str) else cell is not None for cell in row)
 
 
 def _has_level(header: str) -> bool:
-    return is_interval(meanings([header])[0]) and split_level(header)[0] is not None
+    return is_interval(meaning_of(header)) and split_level(header)[0] is not None
 
 
 def _with_level(header: str, heading: str) -> str:
     """A limit takes the level of a heading or a title such as "Odds ratios with 90% CI"."""
-    if _has_level(header) or not is_interval(meanings([header])[0]):
+    if _has_level(header) or not is_interval(meaning_of(header)):
         return header
     level = level_in_heading(heading)
     return header if level is None else f"{header} {level:g}%"
@@ -64,14 +80,16 @@ def _merged(upper: list[str], lower: list[str]) -> list[str]:
         above = top or (above if bottom else "")
         joined = f"{above} {bottom}".strip()
         # A heading spans the columns that it can qualify: not "Weight", nor "Study".
-        alone = bottom and not meanings([joined])[0] and (not top or meanings([bottom])[0])
+        alone = bottom and not known_whole([joined])[0] and (not top or known_whole([bottom])[0])
         headers.append(_with_level(bottom, above) if alone else joined)
     return headers
 
 
 def _score(headers: list[str], named: Collection[str]) -> int:
     """How many different roles the headers name. An interval's level counts as one."""
-    roles = {role for meaning in meanings(headers) if meaning for role in meaning.roles}
+    roles = {role for meaning in known_whole(headers) if meaning for role in meaning.roles}
+    if len(roles) < 2 and len(headers) > 2 and not any(map(starts_like_a_number, headers)):
+        roles |= {meaning.roles[0] for meaning in meanings(tuple(headers))[0] if meaning}
     roles |= {arm for header in headers if (arm := arm_named(header))}
     chosen = sum(squash(header) in named for header in set(headers))
     return len(roles) + chosen + any(map(_has_level, headers))
@@ -111,13 +129,95 @@ def _find_header(rows: list[Any], named: Collection[str]) -> tuple[list[str], in
     return best
 
 
-def find_table(sheet: Sheet, named: Collection[str] = ()) -> Table:
-    """`named` are headers that the user gave roles to."""
+def _under_headings(headers: list[str], above: list[Any]) -> tuple[list[str], dict[str, str]]:
+    """Tell headers that repeat apart by the headings over them, each at the left of its block."""
+    counts = Counter(map(squash, headers))
+    repeated = [
+        at
+        for at, h in enumerate(headers)
+        if counts[squash(h)] > 1 and (meanings((h,))[0][0] or arm_named(h))
+    ]
+    for row in reversed(above) if repeated else ():
+        spans, heading = [], ""
+        for cell in map(as_text, row[: len(headers)]):
+            spans.append(heading := cell or heading)
+        spans += [heading] * (len(headers) - len(spans))
+        named = {at: f"{spans[at]} {headers[at]}" for at in repeated if spans[at]}
+        if len(set(named.values())) == len(repeated):
+            headings = {header: spans[at] for at, header in named.items()}
+            return [named.get(at, header) for at, header in enumerate(headers)], headings
+    return headers, {}
+
+
+def _lone_text(row: Sequence[Any]) -> str:
+    filled = [cell for cell in row if as_text(cell)]
+    return as_text(filled[0]) if len(filled) == 1 and not looks_numeric(filled[0]) else ""
+
+
+def _next_table(rows: list[Any], start: int, end: int, named: Collection[str]) -> int | None:
+    """The row at which another table starts: its title, or else a header unlike this one."""
+    own = [list(map(as_text, row)) for row in rows[start:end]]
+    titles = {_plain_title(as_text(cell)) for row in rows[:start] for cell in row} - {""}
+    seen, title_at = False, None
+    for at in range(end, len(rows)):
+        row = rows[at]
+        if (row and str(row[-1])[-1:].isdigit() and str(row[-1])[:1].isdigit()) or any(
+            map(looks_numeric, row)
+        ):
+            # Without a header of its own, a title stands apart after a blank row.
+            if title_at and titles and _blank(rows[title_at - 1]):
+                return title_at
+            seen, title_at = True, None
+        elif seen and (text := _lone_text(row)):
+            title_at = title_at or (None if _plain_title(text) in titles else at)
+        elif seen and not _blank(row):
+            cells = list(map(as_text, row))
+            more = any(any(map(looks_numeric, later)) for later in rows[at + 1 : at + 4])
+            if (
+                more
+                and (cells in own or _score(cells, named) >= 3)
+                and (title_at or cells not in own)
+            ):
+                return title_at or at
+    return None
+
+
+def _plain_title(title: str) -> str:
+    return squash(title).removesuffix("continued").removesuffix("contd").removesuffix("cont")
+
+
+def find_tables(sheet: Sheet, named: Collection[str] = ()) -> dict[str, Table]:
+    """The tables that stand one under another, by title. `named` are headers that have roles."""
     if sheet.has_header:
-        headers, start, end = [as_text(cell) for cell in sheet.rows[0]], 0, 1
-    else:
-        headers, start, end = _find_header(sheet.rows, {squash(name) for name in named})
-    title = next((as_text(c) for row in sheet.rows[:start] for c in row if as_text(c)), "")
+        return {"": _table(sheet, [as_text(cell) for cell in sheet.rows[0]], 0, 1)}
+    named, found = {squash(name) for name in named}, dict[str, Table]()
+    headers, start, end = _find_header(sheet.rows, named)
+    head = sheet.rows[start:end]
+    while True:
+        stop = _next_table(sheet.rows, start, end, named)
+        table = _table(replace(sheet, rows=sheet.rows[:stop]), headers, start, end)
+        found[table.title if table.title and table.title not in found else str(len(found) + 1)] = (
+            table
+        )
+        if stop is None:
+            return found
+        rest = sheet.rows[stop:]
+        first = next(at for at, row in enumerate(rest) if any(map(looks_numeric, row)))
+        added = [] if any(_score(list(map(as_text, x)), named) >= 2 for x in rest[:first]) else head
+        shift = stop - len(added)
+        sheet = replace(
+            sheet,
+            rows=[*rest[:first], *added, *rest[first:]],
+            first_row=sheet.first_row + shift,
+            merged=[(column, a - shift, b - shift) for column, a, b in sheet.merged],
+        )
+        headers, start, end = _find_header(sheet.rows, named)
+
+
+def _table(sheet: Sheet, headers: list[str], start: int, end: int) -> Table:
+    headers, headings = _under_headings(headers, sheet.rows[max(start - 2, 0) : end - 1])
+    texts = (as_text(cell) for row in sheet.rows[:start] for cell in row)
+    title = next((text for text in texts if text and text not in headings.values()), "")
     notes = list(sheet.notes)
     above = [
         at + sheet.first_row for at in range(start) if sum(map(looks_numeric, sheet.rows[at])) > 1
@@ -125,6 +225,10 @@ def find_table(sheet: Sheet, named: Collection[str] = ()) -> Table:
     if above:
         notes.append(f"Numbers above the header were not read: row {listing(above)}.")
     kept = [at for at in range(end, len(sheet.rows)) if not _blank(sheet.rows[at])]
+    for column, first, last in sheet.merged:  # a label or an outcome that spans its rows
+        if end <= first < len(sheet.rows) and not looks_numeric(sheet.rows[first][column]):
+            for row in sheet.rows[first + 1 : last + 1]:
+                row[column] = sheet.rows[first][column]
     header_rows = {tuple(row) for row in sheet.rows[start:end]} if not sheet.has_header else ()
     firsts = {row[0] for row in header_rows if row}
     if header_rows:  # repeated, where pages or files were pasted together
@@ -148,9 +252,8 @@ def find_table(sheet: Sheet, named: Collection[str] = ()) -> Table:
     columns = list(zip_longest(*rows))
     columns += [(None,) * len(rows)] * (len(headers) - len(columns))
     pairs = [(h, c) for h, c in zip_longest(headers, columns, fillvalue="") if h or not _blank(c)]
-    return Table(
-        [h for h, _ in pairs], [c for _, c in pairs], numbers, sheet.separator, title, notes
-    )
+    headers, kept_columns = [h for h, _ in pairs], list[Sequence[Any]](c for _, c in pairs)
+    return Table(headers, kept_columns, numbers, sheet.separator, title, notes, [], headings)
 
 
 def _is_footnote(row: Sequence[Any]) -> bool:

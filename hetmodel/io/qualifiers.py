@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterator
+from functools import lru_cache
 
 from hetmodel.errors import DataError
 
@@ -14,7 +15,8 @@ _MATTERS = re.compile(
     r"%|‰|percent|log|ln\b|squar|invers|reciprocal|thousand|million|000|quartile"
     r"|(one|1)\W*(sided|tail)|\b(sd|se|sem|var|variance|deviation|error|iqr|range|median|mean)\b"
 )
-_INTERVAL = r"(?:[lu]?c[il]|[lu][lb]|cri|lower|upper|low|high|limits?|bounds?)"
+_INTERVAL = r"(?:[lu]?c[il]|[lu][lb]|cri|lower|upper|low|high|limits?|bounds?|"
+_INTERVAL += r"(?<![a-z])(?<!follow.)(?:up|upr|lwr|lo|hi))"
 _TIME = r"(?<![a-z])(?:hour|day|week|month|year|age)s?(?![a-z])"
 _FIGURE = re.compile(r"(?<![\d.,])(0?[.,]\d{2,3}|\d{1,2}(?:[.,]\d+)?)(?!\d)\s*(%?)")
 _UNITS = {
@@ -37,6 +39,11 @@ def without_remarks(text: str) -> str:
     return _BRACKETS.sub(lambda m: m[0] if _MATTERS.search(m[1]) else " ", text)
 
 
+def without_units(header: str) -> str:
+    return _BRACKETS.sub(lambda m: " " if m[1].strip().casefold() in _UNITS else m[0], header)
+
+
+@lru_cache(maxsize=4096)
 def unit_of(header: str) -> str | None:
     remarks = (remark.strip() for remark in _BRACKETS.findall(folded(header)))
     return next((_UNITS[remark] for remark in remarks if remark in _UNITS), None)
@@ -59,6 +66,7 @@ def _next_to(word: str, figure: re.Match[str], text: str) -> bool:
     return bool(re.search(rf"{word}[\W_]*$", before) or re.match(rf"[\W_]*{word}", after))
 
 
+@lru_cache(maxsize=4096)
 def split_level(header: str) -> tuple[float | None, str]:
     """The percentage that a header gives for an interval, if any, and the rest of the header.
 

@@ -3,87 +3,95 @@
 from __future__ import annotations
 
 import hashlib
-import re
+import shlex
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hetmodel.data.effects import Columns, effect_sizes
-from hetmodel.data.scales import scale_of
+from hetmodel.data import agreement
+from hetmodel.data.columns import Columns
+from hetmodel.data.effects import effect_sizes, from_arms
+from hetmodel.data.scales import PAIRED, scale_of
 from hetmodel.data.studies import Origin, Studies
 from hetmodel.errors import DataError, choose, listing, warn
-from hetmodel.io import reshape, revman
-from hetmodel.io.files import Sheets, read_bytes, sheets_of
-from hetmodel.io.layout import Table, find_table
-from hetmodel.io.measure import settle
-from hetmodel.io.qualifiers import unit_of
-from hetmodel.io.roles import Roles, column_named
-from hetmodel.io.sheet import frame_sheet
+from hetmodel.io import doubts, labels, pooling, reshape, revman
+from hetmodel.io.files import read_bytes, sheets_of
+from hetmodel.io.layout import Table, find_tables
+from hetmodel.io.measure import Settled, settle
+from hetmodel.io.outcomes import SeveralAnalyses
+from hetmodel.io.roles import Roles, Wishes, named_columns
+from hetmodel.io.selection import Conditions, Selection
+from hetmodel.io.sheet import Sheets, frame_sheet
+from hetmodel.io.vocabulary import squash
 from hetmodel.kernels.jit import Array
 
-
-@dataclass(frozen=True)
-class _Options:
-    measure: str | None
-    columns: Mapping[str, str]
-    decimal: str | None
-    control: str | None
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise DataError(f"The decimal mark must be '.' or ',', not {self.decimal!r}.")
-        if self.measure is not None:
-            object.__setattr__(self, "measure", scale_of(self.measure).name)
+Tables = dict[str, Table]
 
 
 def read(
     source: Any,
     *,
     measure: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    where: Conditions | None = None,
+    exclude: Conditions | None = None,
     sheet: str | int | None = None,
     analysis: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     control: str | None = None,
+    correlation: float | None = None,
 ) -> Studies:
     """Read studies from a path, an open file, or standard input ("-").
 
-    measure   the effect measure, if the table does not settle it
-    columns   headers by role, such as {"mean1": "Drug mean"}, for those not recognised
-    sheet     a workbook's sheet, by name or by position from 0
-    analysis  one analysis of a RevMan export, such as "1.2"
-    decimal   "." or ",", where numbers such as 1,234 leave it open
-    encoding  of a text file that is not Unicode
-    control   the name of the control arm, in a table with a row per arm
+    measure      the effect measure, if the table does not settle it
+    columns      headers by role, such as {"mean1": "Drug mean"}; None says that there is none
+    where        keep the rows with this value, or one of these, as in {"Outcome": "Death"}
+    exclude      leave out such rows, as in {"Risk of bias": "High"}
+    sheet        a workbook's sheet, by name or by position from 0
+    analysis     one of several: a RevMan number such as "1.2", a title, or an outcome's heading
+    decimal      "." or ",", where numbers such as 1,234 leave it open
+    encoding     of a text file that is not Unicode
+    control      the name of the control arm, in the rows or in the headers
+    correlation  between paired measurements, for rows that give none
     """
-    options = _Options(measure, columns or {}, decimal, control)
-    table, origin = _open(source, sheet, encoding, options)
-    return _studies(_one_analysis(table, analysis), options, origin)
+    wishes = _wishes(measure, columns, analysis, decimal, control, correlation)
+    tables, origin = _open(source, sheet, encoding, wishes)
+    return _one(tables, wishes, Selection(where or {}, exclude or {}), origin)
 
 
 def read_all(
     source: Any,
     *,
     measure: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    where: Conditions | None = None,
+    exclude: Conditions | None = None,
     sheet: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     control: str | None = None,
+    correlation: float | None = None,
 ) -> dict[str, Studies | DataError]:
-    """Every analysis of a RevMan export by its number: its studies, or why it cannot be read."""
-    options = _Options(measure, columns or {}, decimal, control)
-    table, origin = _open(source, sheet, encoding, options)
-    found: dict[str, Studies | DataError] = {}
-    for key, part in (revman.split(table) if revman.is_revman(table) else {"1": table}).items():
+    """Every analysis of a file, by its number or name: its studies, or why it cannot be read."""
+    wishes = _wishes(measure, columns, None, decimal, control, correlation)
+    tables, origin = _open(source, sheet, encoding, wishes)
+
+    def attempt(table: Table, analysis: str | None = None) -> Studies | DataError:
+        selection = Selection(where or {}, exclude or {})
         try:
-            found[key] = _studies(part, options, origin)
+            table = replace(table, notes=list(table.notes))
+            return _studies(table, replace(wishes, analysis=analysis), selection, origin)
         except DataError as error:
-            found[key] = error
+            return error
+
+    found = {key: attempt(table) for key, table in _analyses(tables).items()}
+    if isinstance(several := found.get("1"), SeveralAnalyses) and len(found) == 1 and several.names:
+        return {name: attempt(next(iter(tables.values())), name) for name in several.names}
     return found
 
 
@@ -91,87 +99,173 @@ def read_frame(
     frame: Any,
     *,
     measure: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    where: Conditions | None = None,
+    exclude: Conditions | None = None,
     analysis: str | None = None,
     decimal: str | None = None,
     control: str | None = None,
+    correlation: float | None = None,
 ) -> Studies:
-    options = _Options(measure, columns or {}, decimal, control)
-    return _studies(_one_analysis(find_table(frame_sheet(frame)), analysis), options, Origin())
+    wishes = _wishes(measure, columns, analysis, decimal, control, correlation)
+    selection = Selection(where or {}, exclude or {})
+    return _one(find_tables(frame_sheet(frame)), wishes, selection, Origin())
+
+
+def _wishes(
+    measure: str | None,
+    columns: Mapping[str, str | None] | None,
+    analysis: str | None,
+    decimal: str | None,
+    control: str | None,
+    correlation: float | None,
+) -> Wishes:
+    if decimal not in (None, ".", ","):
+        raise DataError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
+    measure = None if measure is None else scale_of(measure).name
+    if correlation is not None:
+        if not isinstance(correlation, Real) or not -1 < correlation < 1:
+            raise DataError(f"The correlation must lie between -1 and 1, not {correlation!r}.")
+        if measure not in PAIRED:
+            raise DataError("--correlation is for paired data. Add --measure MC, SMCC or SMCR.")
+    analysis, control = (None if x is None else str(x) for x in (analysis, control))
+    return Wishes(measure, columns or {}, analysis, decimal, control, correlation)
 
 
 def _open(
-    source: Any, sheet: str | int | None, encoding: str | None, options: _Options
-) -> tuple[Table, Origin]:
+    source: Any, sheet: str | int | None, encoding: str | None, wishes: Wishes
+) -> tuple[Tables, Origin]:
     raw, path = read_bytes(source)
-    table = _choose_sheet(sheets_of(raw, encoding), sheet, options)
+    tables = _choose_sheet(sheets_of(raw, encoding), sheet, wishes)
     resolved = Path(path).absolute() if path else None
-    return table, Origin(path=resolved, checksum=hashlib.sha256(raw).hexdigest())
+    return tables, Origin(path=resolved, checksum=hashlib.sha256(raw).hexdigest())
 
 
-def _choose_sheet(sheets: Sheets, sheet: str | int | None, options: _Options) -> Table:
-    named, names = [str(name) for name in options.columns.values()], list(sheets)
+def _choose_sheet(sheets: Sheets, sheet: str | int | None, wishes: Wishes) -> Tables:
+    named, names = [str(name) for name in wishes.columns.values() if name], list(sheets)
     if sheet is not None:
         if names == [""]:
             raise DataError("This file has no sheets; leave out --sheet (sheet= in Python).")
         by_position = str(sheet) not in names and str(sheet).isdecimal() and int(sheet) < len(names)
         names = [names[int(sheet)] if by_position else choose("sheet", str(sheet), names)]
     if len(names) == 1:
-        return find_table(sheets[names[0]](), named)
-    tables = {}
+        return find_tables(sheets[names[0]](), named)
+    found = {}
     for name in names:
         cells = sheets[name]()
         try:
-            tables[name] = find_table(cells, named)
+            found[name] = find_tables(cells, named)
         except DataError:
             continue  # a cover page, or notes
-    if len(tables) != 1:
+    if len(found) != 1:
         raise DataError(
-            f"The file has several sheets: {listing(map(repr, tables or names), 30)}. "
+            f"The file has several sheets: {listing(map(repr, found or names), 30)}. "
             "Choose one with --sheet (sheet= in Python)."
         )
-    ((name, table),) = tables.items()
-    table.notes.append(f"Sheet {name!r} was read; the others hold no table.")
-    return table
+    ((name, tables),) = found.items()
+    for table in tables.values():
+        table.notes.append(f"Sheet {name!r} was read; the others hold no table.")
+    return tables
 
 
-def _one_analysis(table: Table, analysis: str | None) -> Table:
-    if not revman.is_revman(table):
-        if analysis is not None:
-            raise DataError("This table holds one analysis; leave out --analysis (analysis=).")
-        return table
-    parts = revman.split(table)
-    key = next(iter(parts)) if analysis is None and len(parts) == 1 else str(analysis)
-    if key not in parts:
-        names = listing((f"{key} ({part.title})" for key, part in parts.items()), 200)
-        wrong = "" if analysis is None else f"There is no analysis {key!r}. "
-        raise DataError(
-            f"{wrong}The file holds these analyses: {names}. Choose one with --analysis "
-            "(analysis= in Python), or all with --analysis all (read_all in Python)."
+def _analyses(tables: Tables) -> Tables:
+    if len(tables) > 1:
+        return tables
+    (table,) = tables.values()
+    return revman.split(table) if revman.is_revman(table) else {"1": table}
+
+
+def _one(tables: Tables, wishes: Wishes, selection: Selection, origin: Origin) -> Studies:
+    first, parts = next(iter(tables.values())), _analyses(tables)
+    # An outcome that is a heading or a title can be chosen as if it were a column.
+    for name, value in selection.where.items():
+        key = squash(str(name))
+        if (
+            key in ("outcome", "heading")
+            and first.find(key) is None
+            and wishes.analysis is None
+            and (len(parts) > 1 or first.headings)
+        ):
+            wishes = replace(
+                wishes,
+                analysis=str(value[0] if isinstance(value, list) and len(value) == 1 else value),
+            )
+            rest = {other: x for other, x in selection.where.items() if other != name}
+            selection = replace(selection, where=rest)
+    if len(parts) == 1 and not revman.is_revman(first):
+        return _studies(first, wishes, selection, origin)
+    wanted = wishes.analysis
+    keys = [key for key in parts if key == wanted or (wanted is None and len(parts) == 1)]
+    keys = keys or [key for key, x in parts.items() if wanted and squash(x.title) == squash(wanted)]
+    if len(keys) != 1:
+        titles = (
+            f"{key} ({x.title})" if x.title not in ("", key) else key for key, x in parts.items()
         )
-    return parts[key]
+        wrong = "" if wanted is None else f"There is no single analysis {wanted!r}. "
+        raise DataError(
+            f"{wrong}The file holds these analyses: {listing(titles, 200)}. Choose one, as with "
+            f"--analysis {shlex.quote(next(iter(parts)))} (analysis= in Python), or all with "
+            "--analysis all (read_all in Python)."
+        )
+    return _studies(parts[keys[0]], replace(wishes, analysis=None), selection, origin)
 
 
-def _studies(table: Table, options: _Options, origin: Origin) -> Studies:
-    chosen, measure = dict(options.columns), options.measure
+def _roles(table: Table, wishes: Wishes, selection: Selection) -> Roles:
+    """The table with a row per study, and its columns' roles."""
     if revman.is_revman(table):
-        found = revman.prepare(table, measure)
-        table, chosen, measure = found.table, found.roles | chosen, measure or found.measure
-    roles = Roles(table, chosen, options.decimal)
+        found = revman.prepare(table, wishes.measure, selection)
+        columns = {**found.roles, **wishes.columns}
+        wishes = replace(wishes, measure=wishes.measure or found.measure, columns=columns)
+        table = found.table
+    elif selection:
+        at = labels.label_column(table, named_columns(table, wishes).found)
+        table = selection.apply(table, labels.row_labels(table, at))
+    roles = Roles(table, wishes)
     if (fewer := reshape.without_totals(roles)) is not None:
-        roles = Roles(fewer, chosen, options.decimal)
-    asked_for = {column_named(roles.table, str(name)) for name in options.columns.values()}
-    if reshape.is_long(roles) and (measure is None or scale_of(measure).arms != 1):
-        roles = Roles(*reshape.paired_arms(roles, options.control), options.decimal)
-        asked_for = set()  # the columns are new ones
-    table = roles.table
-    measure, use_arms = settle(roles, measure)
-    numbers = Columns(
-        roles.candidates, roles.numbers, roles.stated_levels, roles.places, len(table.rows)
-    )
-    each = effect_sizes(numbers, measure, use_arms=use_arms)
-    each |= {"labels": np.array(roles.labels, dtype=object), "rows": np.array(table.rows)}
+        roles = Roles(fewer, wishes)
+    if (wishes.measure is None or scale_of(wishes.measure).arms != 1) and reshape.is_long(roles):
+        doubts.refuse_baseline(roles)
+        table, paired = reshape.paired_arms(roles, wishes.control)
+        absent = dict.fromkeys(roles.absent)
+        roles = Roles(table, replace(wishes, columns=paired | absent, analysis=None, control=None))
+    return roles
+
+
+def _columns(roles: Roles, settled: Settled) -> Columns:
+    numbers = Columns(roles, len(roles.table.rows))
+    numbers.correlation, numbers.natural_limits = roles.wishes.correlation, settled.natural_limits
+    numbers.baseline = "2" if roles.occasions else "1"
+    return numbers
+
+
+def _check_with_arms(
+    roles: Roles, settled: Settled, numbers: Columns, each: dict[str, Array]
+) -> None:
+    other = _columns(roles, settled)
+    other.note = lambda *arguments, **options: None  # type: ignore[method-assign]
+    try:
+        found = from_arms(other, settled.measure)
+    except DataError:
+        return  # the arms were not asked for
+    solid = np.where(found.rough_effect, np.nan, found.effect)
+    agreement.check_arms(numbers, each["effect"], each["variance"], solid)
+
+
+def _studies(table: Table, wishes: Wishes, selection: Selection, origin: Origin) -> Studies:
+    roles = _roles(table, wishes, selection)
+    table, settled = roles.table, settle(roles, roles.wishes.measure)
+    doubts.refuse_baseline(roles)
+    if settled.use_arms:
+        doubts.refuse_control_first(roles)
+    numbers = _columns(roles, settled)
+    if not settled.use_arms or not any(role[-1] in "12" for role in roles.candidates):
+        pooling.refuse_mixed_measures(roles, settled.measure)
+    each = effect_sizes(numbers, settled.measure, use_arms=settled.use_arms)
+    if settled.check_arms:
+        _check_with_arms(roles, settled, numbers, each)
     used = {role: roles.column(role) for role in numbers.used}
+    notes = doubts.check_nothing_missed(roles, settled.measure, used, each)
+    each |= {"labels": np.array(roles.labels, dtype=object), "rows": np.array(table.rows)}
     if roles.label_column is not None:
         used = {"study": roles.label_column, **used}
     data: dict[str, Array] = {}
@@ -179,43 +273,17 @@ def _studies(table: Table, options: _Options, origin: Origin) -> Studies:
         if at not in used.values():
             name = header or f"column {at + 1}"
             data[f"{name} ({at + 1})" if name in data else name] = roles.other_column(at)
-    notes = [*table.notes, *numbers.notes, *_duplicates(numbers, each["effect"], roles.labels)]
-    notes += _mixed_units({role: table.headers[at] for role, at in used.items()})
-    if idle := [repr(table.headers[at]) for at in asked_for if at not in used.values()]:
+    notes = [*table.notes, *numbers.notes, *pooling.cautions(roles, numbers, each, used), *notes]
+    named = (
+        [] if table.sources else [table.column_named(str(x)) for x in wishes.columns.values() if x]
+    )
+    if idle := [repr(table.headers[at]) for at in dict.fromkeys(named) if at not in used.values()]:
         notes.append(warn(f"Column {listing(idle)} was given a role, but other columns are used."))
-    unread = [repr(name) for name, x in data.items() if x.dtype != object]
-    if unread and np.isnan(each["variance"]).all():
-        notes.append(
-            f"No SD or SE was found. If one is among {listing(unread)}, give it its role "
-            "(--column)."
-        )
     origin = replace(
         origin,
         columns={role: table.headers[at] for role, at in sorted(used.items(), key=lambda x: x[1])},
         notes=tuple(dict.fromkeys(notes)),
         excluded=tuple(table.excluded),
-        title=table.title,
+        title=": ".join(filter(None, (table.title, roles.outcomes.name.replace("\u00a0", " ")))),
     )
-    return Studies._build(each, data, measure, origin)
-
-
-def _mixed_units(headers: Mapping[str, str]) -> list[str]:
-    # "Events (days)" would be about the follow-up, which the arms need not share.
-    measured = (h for role, h in headers.items() if not re.match(r"study|n\d?$|.*events", role))
-    units = {unit: header for header in measured if (unit := unit_of(header))}
-    if len(units) < 2:
-        return []
-    names = listing(map(repr, units.values()))
-    return [warn(f"Columns {names} name different units, and none is converted. Use one unit.")]
-
-
-def _duplicates(numbers: Columns, effect: Array, labels: list[str]) -> list[str]:
-    """Rows with the same numbers. With few columns that can be chance, so labels must match too."""
-    rows = np.nan_to_num(np.column_stack(list(numbers.used.values())), nan=np.inf)
-    first: dict[tuple[str, bytes], int] = {}
-    pairs = []
-    for at in np.flatnonzero(~np.isnan(effect)).tolist():
-        key = (labels[at] if rows.shape[1] < 4 else "", rows[at].tobytes())
-        if first.setdefault(key, at) != at:
-            pairs.append(f"{labels[at]} repeats {labels[first[key]]}")
-    return [warn(f"Duplicate rows, each of which is counted: {listing(pairs)}.")] if pairs else []
+    return Studies._build(each, data, settled.measure, origin)

@@ -10,9 +10,12 @@ from typing import Any
 from hetmodel.data.places import Exclusion
 from hetmodel.errors import DataError, listing, warn
 from hetmodel.io import cells
-from hetmodel.io.headers import PER_ARM, arm_named, squash, with_arm
+from hetmodel.io.headers import ARM_ROLES, arm_named
+from hetmodel.io.labels import given_labels
 from hetmodel.io.layout import Table
+from hetmodel.io.parts import with_arm
 from hetmodel.io.roles import Roles
+from hetmodel.io.vocabulary import squash
 
 _TOTAL = re.compile(
     r"(?i)(grand |sub-?)?(totals?|sum|summe|gesamt|overall|pooled|summary|combined"
@@ -21,7 +24,6 @@ _TOTAL = re.compile(
     r"( (model|effect|estimate|result|events|n))?\s*(\(.*\))?:?"
 )
 _FOREST_LINE = re.compile(r"(?i)heterogeneity:|test for (overall|subgroup)")
-_CONTROLS = {"usualcare", "standardcare", "sham", "waitlist", "notreatment", "tau", "untreated"}
 
 
 def _sums_the_rest(roles: Roles, at: int) -> bool:
@@ -82,10 +84,27 @@ def without_totals(roles: Roles) -> Table | None:
 def is_long(roles: Roles) -> bool:
     """Whether the table has a row per arm."""
     per_arm = any(role in roles.candidates for role in ("mean", "median", "events"))
-    if not per_arm or "arm" not in roles.candidates or roles.label_column is None:
+    if not per_arm or roles.label_column is None:
         return False
-    column = roles.table.columns[roles.label_column]
-    return "arm" in roles.chosen or len(set(map(cells.as_text, column)) - {""}) < len(column)
+    labels = given_labels(roles.table, roles.label_column)
+    if "arm" not in roles.chosen and len(set(labels) - {""}) == len(labels):
+        return False
+    # Whatever its header, a column that has a control in every study names the arms.
+    named = [
+        at
+        for at, values in enumerate(roles.values)
+        if values.is_text and _names_arms(values.cells, roles.wishes.control)
+    ]
+    if len(named) == 1 and "arm" not in roles.chosen and "arm" not in roles.absent:
+        roles.candidates["arm"] = named
+    return "arm" in roles.candidates
+
+
+def _names_arms(column: Sequence[Any], control: str | None) -> bool:
+    names = list(map(cells.as_text, column))
+    wanted = squash(str(control))
+    controls = sum(arm_named(x) == "2" if control is None else squash(x) == wanted for x in names)
+    return 0.25 * len(names) <= controls <= 0.6 * len(names)
 
 
 def _is_control(names: Sequence[str], control: str | None) -> list[bool]:
@@ -94,7 +113,7 @@ def _is_control(names: Sequence[str], control: str | None) -> list[bool]:
         if squash(str(control)) not in map(squash, levels):
             raise DataError(f"No arm is called {control!r}. The arms are: {listing(levels)}.")
         return [squash(name) == squash(str(control)) for name in names]
-    controls = {name for name in levels if arm_named(name) == "2" or squash(name) in _CONTROLS}
+    controls = {name for name in levels if arm_named(name) == "2"}
     if not controls and len(levels) == 2 and [arm_named(name) for name in levels].count("1") == 1:
         controls = {name for name in levels if arm_named(name) != "1"}
     if not controls:
@@ -110,9 +129,9 @@ def paired_arms(roles: Roles, control: str | None) -> tuple[Table, dict[str, str
     table, label_at, arm_at = roles.table, roles.label_column or 0, roles.column("arm")
     names = [cells.as_text(cell) for cell in table.columns[arm_at]]
     studies: dict[str, list[int | None]] = {}
-    label = ""
+    label, labels = "", given_labels(table, label_at)
     for at, second in enumerate(_is_control(names, control)):
-        label = cells.as_text(table.columns[label_at][at]) or label  # merged cells
+        label = labels[at] or label  # merged cells
         arms = studies.setdefault(label, [None, None])
         if not names[at] and not any(cells.looks_numeric(c[at]) for c in table.columns):
             continue
@@ -130,21 +149,27 @@ def paired_arms(roles: Roles, control: str | None) -> tuple[Table, dict[str, str
         {"study": table.headers[label_at] or "study"},
     )
     columns: list[Sequence[Any]] = [list(studies)]
+    sources = {}
     for at, (header, column) in enumerate(zip(table.headers, table.columns, strict=True)):
         meaning = roles.meanings[at]
-        if meaning and meaning.roles[0] in PER_ARM.values():
+        if meaning and meaning.roles[0] in ARM_ROLES and at in roles.candidates[meaning.roles[0]]:
             roles.column(meaning.roles[0])
             for side, name in enumerate(("treatment", "control")):
                 headers.append(f"{header}, {name} row")
+                sources[headers[-1]] = header
                 columns.append(
                     [
                         None if (row := arms[side]) is None else column[row]
                         for arms in studies.values()
                     ]
                 )
-                chosen |= {with_arm(role, str(side + 1)): headers[-1] for role in meaning.roles}
+                chosen |= {
+                    with_arm(role, str(side + 1)): headers[-1]
+                    for role in meaning.roles
+                    if role != "iqr"
+                }
         elif at not in (label_at, arm_at):
             headers.append(header)
             columns.append([column[first] for first in firsts])
     rows = [table.rows[first] for first in firsts]
-    return replace(table, headers=headers, columns=columns, rows=rows), chosen
+    return replace(table, headers=headers, columns=columns, rows=rows, sources=sources), chosen

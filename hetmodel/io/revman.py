@@ -10,8 +10,10 @@ from typing import Any
 from hetmodel.data.places import Exclusion
 from hetmodel.errors import DataError, warn
 from hetmodel.io import cells
-from hetmodel.io.headers import meaning_of, squash
+from hetmodel.io.headers import meaning_of
 from hetmodel.io.layout import Table
+from hetmodel.io.selection import Selection
+from hetmodel.io.vocabulary import squash
 
 # Squashed headers of both versions, by role and by kind of data.
 _SIZES = {"n1": ("total1", "experimentaln"), "n2": ("total2", "controln")}
@@ -108,6 +110,10 @@ def _kind(table: Table, stated: str, measure: str | None) -> str:
 def _named_measure(name: str, given: str | None) -> str | None:
     meaning = meaning_of(name)
     named = meaning.measure if meaning else None
+    if name.endswith("without logs"):
+        raise DataError(
+            "The analysis holds ratios that are not logged. Enter their logs in RevMan."
+        )
     if name and named is None and given is None:
         raise DataError(
             f"The analysis uses {name!r}, which hetmodel does not compute. Choose a measure with "
@@ -116,7 +122,7 @@ def _named_measure(name: str, given: str | None) -> str | None:
     return named
 
 
-def prepare(table: Table, measure: str | None) -> Analysis:
+def prepare(table: Table, measure: str | None, selection: Selection) -> Analysis:
     """One analysis as a plain table of studies, with only the columns that hold its data."""
     label_at = table.find("study", "name") or 0
     labels = list(map(cells.as_text, table.columns[label_at]))
@@ -133,6 +139,15 @@ def prepare(table: Table, measure: str | None) -> Analysis:
         excluded.append(Exclusion(labels[at], "RevMan marks this row as for its subgroup only"))
     if not studies:
         raise DataError(f"The analysis {table.title!r} has no study rows.")
+    if selection:
+        rows = replace(table, excluded=excluded)
+        if table.find("subgroup") is None:
+            rows = replace(
+                rows, headers=[*table.headers, "Subgroup"], columns=[*table.columns, subgroups]
+            )
+        rows = selection.apply(rows.take(studies), [labels[at] for at in studies])
+        chosen, excluded, table.notes = set(rows.rows), rows.excluded, rows.notes
+        studies = [at for at in studies if table.rows[at] in chosen]
     stated = next(filter(None, _column(table, "datatype")), "")
     named = _named_measure(next(filter(None, _column(table, "effectmeasure")), ""), measure)
     kind = _kind(table.take(studies), stated, measure or named)

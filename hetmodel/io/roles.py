@@ -4,109 +4,180 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hetmodel._frozen import lazy
+from hetmodel.data.agreement import rounding
 from hetmodel.data.places import Places
+from hetmodel.data.scales import PAIRED
 from hetmodel.errors import DataError, listing, unknown
-from hetmodel.io import cells
-from hetmodel.io.headers import ROLES, Meaning, arm_named, meanings, squash, with_arm
+from hetmodel.io import cells, judging, labels
+from hetmodel.io.headers import ROLES
+from hetmodel.io.judging import CENTRES
 from hetmodel.io.layout import Table
-from hetmodel.io.qualifiers import folded, interval_level, split_level
+from hetmodel.io.outcomes import Outcomes, options
+from hetmodel.io.parts import Meaning, split_role
+from hetmodel.io.qualifiers import interval_level, split_level
+from hetmodel.io.values import SAMPLE, Values, agree, mostly
 from hetmodel.kernels.jit import Array
 
 _ALIASES = {"label": "study", "labels": "study", "ratio": "natural", "r": "natural"}
 _ALIASES |= {"proportion": "natural"}
-_CENTRES = ("effect", "natural", "mean", "median")
-_SAMPLE = 2_000  # rows in which to look for the shape of a column's cells
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user said of the table. A role whose column is None is one that it lacks."""
+
+    measure: str | None = None
+    columns: Mapping[str, str | None] = field(default_factory=dict)
+    analysis: str | None = None
+    decimal: str | None = None
+    control: str | None = None
+    correlation: float | None = None
+
+
+class Named(NamedTuple):
+    """What the headers and the user say."""
+
+    chosen: dict[str, int]  # the column of each role that was given one
+    absent: set[str]  # the roles that were given none
+    found: judging.Found
+    arms: dict[str, str]  # the words for each arm
+
+
+def named_columns(table: Table, wishes: Wishes) -> Named:
+    chosen, absent = {}, set()
+    for name, header in wishes.columns.items():
+        role = _ALIASES.get(name, name)
+        if role not in ROLES:
+            raise unknown("role", name, ROLES)
+        if header is None or (header == "" and "" not in table.headers):
+            absent.add(role)
+        else:
+            chosen[role] = table.column_named(str(header))
+    found, arms = judging.by_headers(table, wishes.control)
+    for at, own in enumerate(found):
+        if roles := [role for role, column in chosen.items() if column == at]:
+            found[at] = judging.as_chosen(own, table.headers[at], roles)
+        elif own and (own.roles[0] in absent or (own.roles[0] == "study" and "study" in chosen)):
+            found[at] = None
+    return Named(chosen, absent, found, arms)
 
 
 class Roles:
     """`candidates[role]` lists the columns that could play a role; it is used only if just one."""
 
-    def __init__(self, table: Table, chosen: Mapping[str, str], decimal: str | None) -> None:
-        self.table, self._decimal = table, decimal
-        self.meanings = meanings(table.headers)
-        self.chosen: dict[str, int] = {}
-        for name, header in chosen.items():
-            role = _ALIASES.get(name, name)
-            if role not in ROLES:
-                raise unknown("role", name, ROLES)
-            self.chosen[role] = column_named(table, str(header))
-        for at in set(self.chosen.values()):
-            self.meanings[at] = self._chosen_meaning(at)
-        self.meanings = [self._narrowed(at, meaning) for at, meaning in enumerate(self.meanings)]
+    def __init__(self, table: Table, wishes: Wishes) -> None:
+        self.table, self.wishes, self._decimal = table, wishes, wishes.decimal
+        self.values = [Values(column, table.separator) for column in table.columns]
+        self.chosen, self.absent, found, arms = named_columns(table, wishes)
+        self.by_header = list(found)  # before the cells and the neighbours had their say
+        judging.Judge(table, found, self.values, self.chosen, arms).judge(wishes.measure)
+        self.occasions = wishes.measure != "MEAN" and judging.as_two_occasions(
+            found, wishes.analysis
+        )
+        analysis = (
+            None if self.occasions and not any(x and x.about for x in found) else wishes.analysis
+        )
+        self.outcomes = Outcomes(table, found, set(self.chosen.values()), wishes.measure)
+        others = self.outcomes.choose(analysis)
         taken = set(self.chosen) | ({"effect", "natural"} if self.effect_is_chosen else set())
-        for at, meaning in enumerate(self.meanings):
-            overruled = meaning and at not in self.chosen.values() and meaning.roles[0] in taken
-            self.meanings[at] = None if overruled else self._by_cells(at, meaning)
+        self.meanings: judging.Found = [
+            None if x is None or at in others or self._overruled(at, x, taken) else x
+            for at, x in enumerate(found)
+        ]
         self.candidates: dict[str, list[int]] = {}
         for at, meaning in enumerate(self.meanings):
             for role in meaning.roles if meaning else ():
                 if self.chosen.get(role, at) == at:
                     self.candidates.setdefault(role, []).append(at)
         self._parts: dict[int, list[Sequence[Any]]] = {}
+        for role, columns in self.candidates.items():
+            if len(columns) > 1 and role not in ("study", "arm"):
+                self.candidates[role] = self._fewer(role, columns)
+        if wishes.measure in PAIRED or self.occasions:
+            self._one_sample()
+
+    def _overruled(self, at: int, meaning: Meaning, taken: set[str]) -> bool:
+        return meaning.roles[0] in taken and at not in self.chosen.values()
 
     @property
     def effect_is_chosen(self) -> bool:
         return "effect" in self.chosen or "natural" in self.chosen
 
-    def _chosen_meaning(self, at: int) -> Meaning:
-        order = (*_CENTRES, "events", "lower", "q1", "min", "")
-        roles = sorted(
-            (role for role, column in self.chosen.items() if column == at),
-            key=lambda role: next(i for i, start in enumerate(order) if role.startswith(start)),
-        )
-        own = self.meanings[at] or Meaning(())
-        # Choosing "Mean (SD)" for the mean keeps its SD.
-        whole = own.roles if set(roles) <= set(own.roles) else tuple(roles)
-        return replace(own, roles=whole, scale_is_stated=True)
+    def _fewer(self, role: str, columns: list[int]) -> list[int]:
+        """Rivals that are empty or cannot hold the role drop out, and two that agree are one."""
+        columns = [at for at in columns if not self.values[at].is_empty] or columns[:1]
+        columns = [at for at in columns if self._could_hold(role, at)] or columns
+        if (
+            role in ("effect", "natural")
+            and len({self.measure_in(at) for at in columns} - {None}) > 1
+        ):
+            return columns
+        each = {at: self.sample(at, role) for at in columns}
+        best = max(columns, key=lambda at: (np.isfinite(each[at]).sum(), -rounding(each[at])))
+        # Whole numbers were counted, not rounded.
+        slack = {at: rounding(x) * (rounding(x) < 0.5) for at, x in each.items()}
+        return [at for at in columns if at == best or not agree(each[best], each[at], slack[at])]
 
-    def _narrowed(self, at: int, meaning: Meaning | None) -> Meaning | None:
-        """Beside "SMD", a column "SMD SE" of lone numbers is only the SE; and the reverse."""
-        roles = meaning.roles if meaning else ()
-        if not meaning or len(roles) < 2 or not roles[0].startswith(_CENTRES):
-            return meaning
-        sample = self.table.columns[at][:_SAMPLE]
-        if any(cells.split_cell(cell, roles)[1] is not None for cell in sample):
-            return meaning
-        alone = {other.roles[0] for other in self.meanings if other and len(other.roles) == 1}
-        if alone >= set(roles[1:]):
-            return replace(meaning, roles=roles[:1])
-        beside = roles[0] in alone or (roles == ("effect", "se") and "natural" in alone)
-        # "Mean (SD)" beside "Mean" may be a second set of means.
-        plain = len(roles) == 3 or not re.search(r"[(\[±]", self.table.headers[at])
-        if self.chosen.get(roles[0]) != at and (at in self.chosen.values() or (beside and plain)):
-            return replace(meaning, roles=roles[1:])
-        return meaning
+    def _could_hold(self, role: str, at: int) -> bool:
+        (stem, arm), own = split_role(role), self.sample(at, role)
+        sizes, events = (self.candidates.get(name + arm, ()) for name in ("n", "events"))
+        if stem == "events" and len(sizes) == 1:
+            return mostly((own % 1 == 0) & (own <= self.sample(sizes[0], "n" + arm)), own)
+        if stem == "n":
+            least = self.sample(events[0], "events" + arm) if len(events) == 1 else 1.0
+            return mostly((own % 1 == 0) & ~(own < least), own)
+        return True
 
-    def _by_cells(self, at: int, meaning: Meaning | None) -> Meaning | None:
-        """Cells such as `4/123` and `0.41 [0.13, 1.26]` say more than their header."""
-        sample = self.table.columns[at][:_SAMPLE]
-        roles = meaning.roles if meaning else ()
-        arm = arm_named(self.table.headers[at])
-        counts = len(roles) == 1 and roles[0].startswith("events")
-        if (arm or counts) and any(map(cells.is_fraction, sample)):
-            arm = arm or roles[0].removeprefix("events")
-            return Meaning((with_arm("events", arm), with_arm("n", arm)))
-        if meaning and roles in (("effect",), ("natural",)) and any(map(cells.has_limits, sample)):
-            spread = re.search(r"range|iqr|quartile", folded(self.table.headers[at]))
-            return meaning if spread else replace(meaning, roles=(*roles, "lower", "upper"))
-        return meaning
+    def _one_sample(self) -> None:
+        """Both occasions of a paired design have one size."""
+        if "n" not in self.candidates and (
+            sizes := self.candidates.get("n1") or self.candidates.get("n2")
+        ):
+            role = "n1" if "n1" in self.candidates else "n2"
+            at = sizes[0]
+            self.unequal_sizes = self.has("n1", "n2") and not agree(
+                self.sample(at, "n1"), self.sample(self.candidates["n2"][0], "n2")
+            )
+            own = self.meanings[at] or Meaning(())
+            self.meanings[at] = replace(
+                own, roles=tuple("n" if x == role else x for x in own.roles)
+            )
+            self.candidates["n"] = [at]
+        self.drop("n1", "n2")
+
+    unequal_sizes = False
+
+    def sample(self, at: int, role: str) -> Array:
+        """The first rows of a column, for judging it: a cell that is no number is NaN."""
+        if len(self.meanings[at].roles) == 1:  # type: ignore[union-attr]
+            return self.values[at].numbers
+        return Values(self._cells(at, role), self.table.separator).numbers
+
+    def is_exact(self, role: str) -> bool:
+        return any(self.meanings[at].exact for at in self.candidates[role])  # type: ignore[union-attr]
 
     def column(self, role: str) -> int:
         found = self.candidates[role]
         if len(found) > 1:
             names = listing(repr(self.table.headers[at]) for at in found)
+            ready = (options(self.table.headers, [(self._own(role, at), at)]) for at in found)
             raise DataError(
                 f"Columns {names} could each be the {role}. Choose one with "
-                f"--column {role}=NAME (columns= in Python), or rename the others."
+                f"{' or '.join(ready)} (columns= in Python), or rename the others."
             )
         return found[0]
+
+    def _own(self, role: str, at: int) -> str:
+        """An effect's rivals may be on the other scale."""
+        roles = self.meanings[at].roles  # type: ignore[union-attr]
+        return role if role in roles else roles[0]
 
     def meaning(self, role: str) -> Meaning:
         return self.meanings[self.column(role)] or Meaning(())
@@ -123,45 +194,37 @@ class Roles:
     def header(self, role: str) -> str:
         return self.table.headers[self.column(role)]
 
+    def header_of(self, arm: str) -> str:
+        """Of an arm's mean, or else of its median."""
+        return self.header(("mean" if "mean" + arm in self.candidates else "median") + arm)
+
     def has(self, *roles: str) -> bool:
         """Whether each role has a column with something in it."""
-        return all(
+        return all(role in self.candidates for role in roles) and all(
             any(
                 not all(map(cells.is_missing, self._cells(at, role)))
-                for at in self.candidates.get(role, ())
+                for at in self.candidates[role]
             )
             for role in roles
         )
 
     @lazy
     def label_column(self) -> int | None:
-        if "study" in self.candidates:
-            return min(self.candidates["study"], key=lambda at: self.meanings[at].rank)  # type: ignore[union-attr]
-        for at, column in enumerate(self.table.columns):
-            if not self.meanings[at] and not any(map(cells.looks_numeric, column[:_SAMPLE])):
-                return at if at == 0 or len(set(map(str, column))) == len(column) else None
-        return None
+        return labels.label_column(self.table, self.meanings)
 
     @lazy
     def labels(self) -> list[str]:
-        at = self.label_column
-        given = (
-            [""] * len(self.table.rows)
-            if at is None
-            else map(cells.as_text, self.table.columns[at])
-        )
-        # An export guards a label that a spreadsheet would take for a formula.
-        labels = [re.sub(r"^'(?=[=+\-@])", "", text) if text[:1] == "'" else text for text in given]
-        return [label or f"Study {at + 1}" for at, label in enumerate(labels)]
+        return labels.row_labels(self.table, self.label_column)
 
     @lazy
     def places(self) -> Places:
         headers = {role: self.table.headers[found[0]] for role, found in self.candidates.items()}
+        headers = {role: self.table.sources.get(x, x) for role, x in headers.items()}
         return Places(self.labels, self.table.rows, headers)
 
     def _cells(self, at: int, role: str) -> Sequence[Any]:
         roles = self.meanings[at].roles  # type: ignore[union-attr]
-        if len(roles) == 1:
+        if len(roles) == 1 or split_role(roles[0])[0] == split_role(roles[1])[0]:  # as a pooled SD
             return self.table.columns[at]
         if at not in self._parts:
             split = (cells.split_cell(cell, roles) for cell in self.table.columns[at])
@@ -175,7 +238,9 @@ class Roles:
             return self._decimal
         numeric = [(at, role) for role, found in self.candidates.items() for at in found]
         parts = (
-            self._cells(at, role)[:_SAMPLE] for at, role in numeric if role not in ("study", "arm")
+            self._cells(at, role)[:SAMPLE]
+            for at, role in numeric
+            if role not in ("study", "arm", "measure")
         )
         marks = cells.decimal_marks(chain.from_iterable(parts))
         return "both" if len(marks) == 2 else next(iter(marks), None)
@@ -185,12 +250,15 @@ class Roles:
         implied = "." if self.table.separator in (",", " ") else None
         return None if self._certain_decimal == "both" else self._certain_decimal or implied
 
-    def numbers(self, role: str) -> Array:
+    def numbers(self, role: str, *, strict: bool = True) -> Array:
+        """Unless `strict`, what cannot be read is NaN."""
+        if not strict and len(self.candidates[role]) > 1:
+            return np.full(len(self.table.rows), np.nan)
         values = self._cells(self.column(role), role)
         if role == "p":  # a bound such as "<0.05" fixes no variance
             bounds = np.array([bool(re.match(r"(?i)\s*(p\s*)?[<>≤≥]|ns$", str(c))) for c in values])
             values = [None if bound else cell for bound, cell in zip(bounds, values, strict=True)]
-            if bounds.any():
+            if bounds.any() and strict:
                 names = self.places.names(bounds)
                 self.table.notes.append(f"A p-value that is only a bound is not used: {names}.")
         if role.startswith("ci_level"):
@@ -200,7 +268,7 @@ class Roles:
             bool(re.fullmatch(r"(n|events|nonevents)[12]?", role)) and not self._certain_decimal
         )
         try:
-            return cells.to_numbers(values, self.decimal, counts=counts)
+            return cells.to_numbers(values, self.decimal, counts=counts, strict=strict)
         except cells.CellError as error:
             raise self.places.error(error.index, role, str(error)) from None
 
@@ -210,7 +278,7 @@ class Roles:
         headers = self.table.headers
         centres = [
             headers[at]
-            for role in (("mean" + arm,) if arm else _CENTRES)
+            for role in (("mean" + arm,) if arm else CENTRES)
             for at in self.candidates.get(role, ())
             if "ci" in re.findall(r"[a-z]+", split_level(headers[at])[1])
         ]
@@ -226,14 +294,3 @@ class Roles:
             texts = map(cells.as_text, column)  # "none" may well be a category
             gaps = ("", "NA", "NR", "n/a", "N/A", ".", "-")
             return np.array([None if text in gaps else text for text in texts], dtype=object)
-
-
-def column_named(table: Table, name: str) -> int:
-    """The column with this header, or failing that with it in any case or punctuation."""
-    for same in (cells.as_text, squash):
-        found = [at for at, header in enumerate(table.headers) if same(header) == same(name)]
-        if len(found) > 1:
-            raise DataError(f"{len(found)} columns are named {name!r}. Give them different names.")
-        if found:
-            return found[0]
-    raise unknown("column", name, filter(None, table.headers))

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from hetmodel.errors import DataError
+from hetmodel.errors import DataError, HetmodelError
 
 MOST_BYTES = 100_000_000
 MOST_UNPACKED_BYTES = 500_000_000
@@ -24,6 +25,20 @@ class Sheet:
     separator: str = ""  # of a text file
     has_header: bool = False  # rows[0] is known to be the header
     notes: list[str] = field(default_factory=list)
+    merged: Sequence[tuple[int, int, int]] = ()  # cells merged downwards: column, first, last row
+
+
+Sheets = dict[str, Callable[[], Sheet]]  # a function to load each, by name
+
+
+def guarded(what: str, load: Callable[..., Any], *arguments: Any) -> Any:
+    """Other libraries fail on a damaged file in many ways, a Rust panic among them."""
+    try:
+        return load(*arguments)
+    except (HetmodelError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:
+        raise DataError(f"The {what} cannot be read ({error}). Save it again, as CSV.") from None
 
 
 def check_size(rows: int, columns: int) -> None:

@@ -9,7 +9,9 @@ import re
 from collections import Counter
 from itertools import islice
 
-from hetmodel.errors import DataError, warn
+from hetmodel.errors import DataError, listing, warn
+from hetmodel.io.cells import is_plain_number
+from hetmodel.io.headers import known_whole
 from hetmodel.io.sheet import ROOM_ABOVE, Sheet, check_size
 
 _MARKS = (
@@ -43,10 +45,7 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
                 note = "The file is UTF-8 with some bytes that are not; they are shown as \ufffd."
                 return mended.lstrip("\ufeff"), [warn(note)]
             encoding = _guess_code_page(raw)
-            notes = [
-                f"The file is not UTF-8 and was read as {encoding}. If labels look wrong, "
-                "give its encoding (--encoding)."
-            ]
+            notes = [f"The file is not UTF-8 and was read as {encoding}. {_remedy(raw)}"]
             if _NOT_WESTERN.search(raw):
                 warn(notes[0])
     try:
@@ -56,6 +55,23 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
             f"The file cannot be read as {encoding} text ({error}). Save it as CSV in UTF-8, "
             "or give its encoding (--encoding)."
         ) from None
+
+
+def _remedy(raw: bytes) -> str:
+    """The code pages that fit, each with one word as it would read."""
+    words = re.findall(rb"[A-Za-z]*[\x80-\xff][\x40-\xff]*", raw[:1_000_000])
+    word = max(words[:50], key=len)[:24]
+    readings: dict[str, str] = {}
+    for name in (
+        ("gbk", "cp949", "cp932", "big5", *_LEGACY) if re.search(rb"[\x80-\xff]{2}", raw) else ()
+    ):
+        try:
+            raw.decode(name)
+        except UnicodeError:
+            continue
+        readings.setdefault(word.decode(name, "ignore"), name)
+    found = listing((f"{name} ({text!r})" for text, name in readings.items()), 12)
+    return f"If labels look wrong, give its encoding with --encoding{': ' * bool(found)}{found}."
 
 
 def _guess_code_page(raw: bytes) -> str:
@@ -72,8 +88,8 @@ def _guess_code_page(raw: bytes) -> str:
 
 def _separator(text: str) -> str:
     """The separator that splits the most lines into the same number of cells."""
-    best, best_score = ",", 0.0
-    for separator in _SEPARATORS:
+    scores, samples = {}, {}
+    for separator in (x for x in _SEPARATORS if x in text[:200_000]):
         reader = csv.reader(io.StringIO(text[:200_000], newline=""), delimiter=separator)
         try:
             rows = list(islice(reader, 3 * ROOM_ABOVE))
@@ -81,11 +97,13 @@ def _separator(text: str) -> str:
             continue
         widths = Counter(len(row) for row in rows if len(row) > 1)
         # Decimal commas split lines evenly too, so a comma has to be plainly better.
-        score = (sum(widths.values()) + max(widths.values(), default=0)) / (
-            1.5 if separator == "," else 1.0
-        )
-        if score > best_score:
-            best, best_score = separator, score
+        if widths:
+            score = widths.total() + max(widths.values())
+            scores[separator], samples[separator] = score / (1.5 if separator == "," else 1.0), rows
+    if len(scores) > 1:  # remarks split evenly too, but into neither headers nor numbers
+        signs = {separator: _signs_of_a_table(rows) for separator, rows in samples.items()}
+        scores = {x: score for x, score in scores.items() if signs[x] == max(signs.values())}
+    best, best_score = max(scores.items(), key=lambda item: item[1], default=(",", 0.0))
     lines = sum(1 for line in text[:200_000].splitlines()[: 3 * ROOM_ABOVE] if line.strip())
     if best == "," and text[:200_000].count(" ") > lines:
         first = next((line for line in text.splitlines()[:ROOM_ABOVE] if line.strip()), "")
@@ -95,6 +113,13 @@ def _separator(text: str) -> str:
             if width > 1 and count > 0.7 * widths.total():
                 return " "
     return best
+
+
+def _signs_of_a_table(rows: list[list[str]]) -> tuple[bool, bool]:
+    """Whether a row names roles, and whether the rows hold a number each."""
+    rows = [row[:50] for row in rows[:20] if row]
+    named = any(sum(map(bool, known_whole(row))) >= 2 for row in rows[:6])
+    return named, named or 2 * sum(any(map(is_plain_number, row)) for row in rows) >= len(rows)
 
 
 def _split_on_spaces(text: str) -> list[list[str]]:

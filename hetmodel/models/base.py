@@ -151,7 +151,7 @@ def lacking(studies: Studies) -> str:
     names = [
         label for label, v in zip(studies.labels, studies.variance, strict=True) if np.isnan(v)
     ]
-    return f"column 'variance' is missing for {plural(len(names))} ({listing(names)})"
+    return f"no variance was found for {plural(len(names))} ({listing(names)})"
 
 
 def model_named(model: str | Model) -> Model:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from hetmodel.data.conversions import hedges_correction, pooled_variance, smd_variance
-from hetmodel.data.effects import two_by_two
+from hetmodel.data.counts import two_by_two
 from hetmodel.errors import DataError, choose, whole_number
 from hetmodel.kernels.jit import Array
 from hetmodel.simulation.sources import draw, expected

@@ -1,0 +1,167 @@
+"""Rows that must not be pooled as they stand."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from hetmodel.data.columns import Columns
+from hetmodel.errors import DataError, listing, warn
+from hetmodel.io import cells
+from hetmodel.io.headers import meanings
+from hetmodel.io.outcomes import serves
+from hetmodel.io.parts import Meaning
+from hetmodel.io.qualifiers import unit_of
+from hetmodel.io.roles import Roles
+from hetmodel.io.vocabulary import LABELS, squash
+from hetmodel.kernels.jit import Array
+
+_OF_MEASURES = re.compile(r"measure|metric|type|^sm$|^es$|effect|statistic|estimand|index")
+_BEFORE_CONVERSION = re.compile(r"orig|source|conver|raw|calculated|derived")
+_PAPERS = r"(paper|pap|study|stud|article|art|publication|pub|ref|reference|trial|report|cluster)"
+_IDENTIFIER = re.compile(rf"(id|no)?{_PAPERS}(id|no|nr|num|number|code|key|name)?|doi|pmid|nct\w*")
+_OUTCOMES = re.compile(r"(outcome|endpoint)s?(name|type|measure|domain)?|timepoint")
+_DEPENDENT = "Effects from one study may be dependent, which these models do not allow for."
+
+
+def _named_measure(text: str) -> Meaning | None:
+    found = meanings((re.sub(r"(?i)\b(un)?adjusted\b|\bcrude\b", "", text),))[0][0]
+    return found if found and found.measure and not found.about and len(found.roles) == 1 else None
+
+
+def refuse_mixed_measures(roles: Roles, measure: str) -> None:
+    """A column that says that the reported effects are of several measures, or of another."""
+    table = roles.table
+    for at, header in enumerate(table.headers) if "measure" not in roles.absent else ():
+        chosen, key = roles.chosen.get("measure") == at, squash(header)
+        if at == roles.label_column or not roles.values[at].is_text:
+            continue
+        texts = Counter(cells.as_text(x) for x in table.columns[at] if not cells.is_missing(x))
+        if len(texts) > 20 or (_BEFORE_CONVERSION.search(key) and not chosen):
+            continue
+        named = {text: found for text in texts if (found := _named_measure(text))}
+        hinted = chosen or _OF_MEASURES.search(key)
+        share = sum(texts[text] for text in named) / texts.total()
+        if share < (0.5 if hinted else 0.9) or not (hinted or min(map(len, named)) > 1):
+            continue
+        kinds = {found.measure for found in named.values()}
+        other = measure != "generic" and not any(serves(x, measure) for x in named.values())
+        if len(kinds) > 1 or (other and hinted):
+            fitting = [text for text, x in named.items() if x.measure == measure] or list(named)
+            ready = f"--where {shlex.quote(f'{header}={fitting[0]}')}"
+            ready += f" --measure {named[fitting[0]].measure}" * (
+                named[fitting[0]].measure != measure
+            )
+            raise DataError(
+                f"Column {header!r} says that the rows hold {listing(texts)}, which cannot be "
+                f"pooled as {'one effect' if measure == 'generic' else measure}. Choose rows of "
+                "one "
+                f"measure, as with {ready}. If all are on one scale, say so with --column measure=."
+            )
+
+
+def cautions(
+    roles: Roles, numbers: Columns, each: Mapping[str, Array], used: Mapping[str, int]
+) -> list[str]:
+    rows, headers = np.flatnonzero(~np.isnan(each["effect"])), roles.table.headers
+    notes = [
+        *_duplicates(numbers, rows, roles.labels),
+        *_shared_papers(roles, rows, set(used.values())),
+        *_shared_controls(each, rows, roles.labels),
+        *_third_arm(headers, used),
+        *_mixed_units({role: headers[at] for role, at in used.items()}),
+    ]
+    return list(map(warn, notes))
+
+
+def _repeats(values: Array) -> list[list[int]]:
+    """The positions of each row of a matrix that comes more than once."""
+    order = np.lexsort(values.T)
+    same = (values[order[1:]] == values[order[:-1]]).all(axis=1)
+    if not same.any():
+        return []
+    edges = np.flatnonzero(np.diff(np.r_[False, same, False])).reshape(-1, 2)
+    return sorted(order[first : last + 1].tolist() for first, last in edges.tolist())
+
+
+def _duplicates(numbers: Columns, rows: Array, labels: list[str]) -> list[str]:
+    """Rows with the same numbers. With few columns that can be chance, so labels must match too."""
+    values = np.column_stack(list(numbers.used.values()))[rows]
+    pairs = []
+    for group in _repeats(np.where(np.isnan(values), np.inf, values)):
+        first: dict[str, int] = {}
+        for at in rows[group].tolist():
+            if (own := first.setdefault(labels[at] if values.shape[1] < 4 else "", at)) != at:
+                pairs.append(f"{labels[at]} repeats {labels[own]}")
+    return [f"Duplicate rows, each of which is counted: {listing(pairs)}."] if pairs else []
+
+
+def _shared_papers(roles: Roles, rows: Array, used: set[int]) -> list[str]:
+    table, notes = roles.table, []
+    repeated = None
+    for at, header in enumerate(table.headers):
+        key = squash(header)
+        paper = _IDENTIFIER.fullmatch(key) or key in ("citation", "authoryear", "studlab")
+        if at in used or not (paper or _OUTCOMES.fullmatch(key)):
+            continue
+        if repeated is None:
+            repeated = len({roles.labels[row] for row in rows.tolist()}) < len(rows)
+        counts = Counter(cells.as_text(table.columns[at][row]) for row in rows.tolist())
+        counts = Counter({text: n for text, n in counts.items() if not cells.is_missing(text)})
+        shared = [text for text, count in counts.items() if count > 1]
+        if paper and shared and not repeated and (len(counts) > 1 or key not in LABELS):
+            notes.append(f"Rows share their {header!r}: {listing(shared)}. {_DEPENDENT}")
+        elif not paper and repeated and len(counts) > 1:
+            ready = shlex.quote(f"{header}={next(iter(counts))}")
+            notes.append(
+                f"The rows differ in their {header!r} ({listing(counts)}), and all are pooled. "
+                f"Choose one, as with --where {ready}."
+            )
+    return notes
+
+
+def _shared_controls(each: Mapping[str, Array], rows: Array, labels: list[str]) -> list[str]:
+    """The same control arm twice. Counts can match by chance, so their labels must be alike."""
+    roles = [role for role in ("n2", "time2", "mean2", "sd2", "events2") if role in each]
+    treated = [each[role] for role in ("n1", "mean1", "sd1", "events1") if role in each]
+    if len(roles) < 2 or not {"mean2", "events2"} & set(roles):
+        return []
+    values, found = np.column_stack([each[role] for role in roles])[rows], list[str]()
+    for group in _repeats(values):
+        if len(found) == 6:
+            break
+        papers: dict[str, list[int]] = {}
+        for at in rows[group].tolist():
+            paper = "".join(re.findall(r"^[^\W\d_]+|\d{4}", labels[at])).casefold()
+            papers.setdefault("" if len(roles) > 2 else paper, []).append(at)
+        for key, members in papers.items():
+            differ = any(len(set(values[members[:50]].tolist())) > 1 for values in treated)
+            if differ and (len(roles) > 2 or key not in ("", "study", "trial")):
+                found.append(listing(labels[at] for at in members))
+    if not found:
+        return []
+    return [
+        f"Rows share a control arm: {'; '.join(found[:6])}. Their effects are dependent, and its "
+        "participants are counted more than once. Combine the treatment arms, or keep one."
+    ]
+
+
+def _third_arm(headers: list[str], used: Mapping[str, int]) -> list[str]:
+    second = [headers[at] for role, at in used.items() if role[-1] == "2" and "2" in headers[at]]
+    third = [repr(name) for x in second if (name := x.replace("2", "3")) in headers]
+    text = f"Columns {listing(third)} hold a third arm, which is not read. Arm 2 is the control."
+    return [text] if third else []
+
+
+def _mixed_units(headers: Mapping[str, str]) -> list[str]:
+    # "Events (days)" would be about the follow-up, which the arms need not share.
+    measured = (h for role, h in headers.items() if not re.match(r"study|n\d?$|.*events", role))
+    units = {unit: header for header in measured if (unit := unit_of(header))}
+    if len(units) < 2:
+        return []
+    names = listing(map(repr, units.values()))
+    return [f"Columns {names} name different units, and none is converted. Use one unit."]
