@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 
@@ -28,9 +30,23 @@ class HetmodelWarning(UserWarning):
     """The result stands, but something in the input or the fit deserves a look."""
 
 
+_silent = ContextVar("silent", default=False)
+
+
+@contextmanager
+def notes_only() -> Iterator[None]:
+    """Keep warnings as notes without issuing them, in this thread alone."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(message: str) -> str:
     """Issue a warning and hand the text back, to be kept as a note on the result."""
-    warnings.warn(message, HetmodelWarning, stacklevel=3)
+    if not _silent.get():
+        warnings.warn(message, HetmodelWarning, stacklevel=3)
     return message
 
 
@@ -67,6 +83,12 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value.__index__())
+
+
+def expect(value: object, kind: type | tuple[type, ...], taker: str, wanted: str) -> None:
+    """Refuse an argument of the wrong kind, saying what `taker` needs."""
+    if not isinstance(value, kind):
+        raise DataError(f"{taker} takes {wanted}, not {type(value).__name__}.")
 
 
 def needs_extra(what: str | Path, extra: str) -> HetmodelError:

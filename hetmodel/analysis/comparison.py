@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from hetmodel.data.studies import Studies
+from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import ConvergenceError, DataError, listing
 from hetmodel.inference.numerics import check_level
 from hetmodel.io.render import Block, Bullets, Grid, Summarised, level_text
@@ -102,6 +103,8 @@ class Comparison(Summarised):
             if name not in ("mu", "prediction"):
                 return summary.with_interval(name, *row[:3])
             texts = summary.natural(scale, *row[:3])
+            if math.isnan(row.lower):
+                return texts[0] if name == "mu" else "not estimable"
             return "{} [{}, {}]".format(*texts) if name == "mu" else "{1} to {2}".format(*texts)
 
         def grid(names: Sequence[str], headers: Sequence[str]) -> Grid:
@@ -166,6 +169,7 @@ def compare(
 
     `engine` and `seed` are for a Bayesian model that is given by name.
     """
+    expect_studies(studies, "compare")
     if models is None:
         models = usual_models()
     elif models == "all":

@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hetmodel._frozen import lazy
-from hetmodel.data.studies import Studies
+from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, UnavailableError, choose
 from hetmodel.inference.base import quiet
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.measures import quantity_named
+from hetmodel.io.cells import as_text
 from hetmodel.io.render import Block, Bullets, Grid, Summarised, number, p_value
 from hetmodel.kernels.jit import Array
 from hetmodel.models import summary
 from hetmodel.models.estimators import REML, CommonEffect
-from hetmodel.models.fit import Fit
-from hetmodel.models.moderators import check_column
+from hetmodel.models.fit import Fit, expect_fit
+from hetmodel.models.moderators import check_column, levels_of
 from hetmodel.models.results import Fits, Interval
 
 if TYPE_CHECKING:
@@ -114,6 +115,7 @@ class Refits(Summarised):
 
 def leave_one_out(fit: Fit) -> Refits:
     """Fit again without each study in turn. A posterior keeps its priors, and is exact."""
+    expect_fit(fit, "leave_one_out")
     if fit.k < 2:
         raise UnavailableError("Leaving one study out needs at least two.")
     return Refits(fit, np.arange(fit.k), cumulative=False)
@@ -121,12 +123,16 @@ def leave_one_out(fit: Fit) -> Refits:
 
 def cumulative(fit: Fit, by: str | None = None) -> Refits:
     """Fit the first study, the first two, and so on: in the table's order or by a column."""
+    expect_fit(fit, "cumulative")
     if by is None:
         return Refits(fit, np.arange(fit.k), cumulative=True)
     notes, values = check_column(fit.studies, by), fit.studies.column(by)
     if values.dtype == object:
-        values = values.astype(str)
-        notes.append(f"Column {by!r} is text, so the studies are in its alphabetical order.")
+        levels = levels_of(values)
+        if any(isinstance(value, str) for value in levels.values()):
+            notes.append(f"Column {by!r} is text, so the studies are in its alphabetical order.")
+        ranks = {label: at for at, label in enumerate(levels)}
+        values = np.array([ranks[as_text(value)] for value in values.tolist()])
     return Refits(fit, np.argsort(values, kind="stable"), True, notes)
 
 
@@ -137,13 +143,16 @@ def influence(fit: Fit) -> pd.DataFrame:
     cooks     Cook's distance: the squared change in mu, over its variance
     q_share   the study's part of Cochran's Q
     """
+    expect_fit(fit, "influence")
     without, effect = leave_one_out(fit), fit.studies.effect
     mu, tau2, variances = without.estimate("mu"), without.estimate("tau2"), fit.variances
     with quiet():
         refitted = variances
-        if fit._inference.batch.any_missing:
-            refitted = fit._inference.batch.variances(without.estimate("sigma2")).diagonal()
-            refitted = np.where(np.isnan(refitted), variances, refitted)
+        if (batch := fit._inference.batch).any_missing and batch.unit is not None:
+            refitted = without.estimate("sigma2") * batch.unit[0]
+            refitted = np.where(
+                np.isnan(batch.variance[0]) & ~np.isnan(refitted), refitted, variances
+            )
         weights = 1.0 / variances
         squares = weights * np.square(effect - weights @ effect / weights.sum())
         columns = {
@@ -182,6 +191,7 @@ def egger(studies: Studies, method: str = "classical") -> Egger:
     "classical" is weighted least squares with a t test (Egger et al. 1997); "random-effects" is a
     REML meta-regression with a z test.
     """
+    expect_studies(studies, "egger")
     method = choose("method", method, ("classical", "random-effects"))
     if np.isnan(studies.variance).any():
         raise UnavailableError("Egger's test needs every study's own standard error.")

@@ -10,11 +10,12 @@ import numpy as np
 
 from hetmodel.analysis.comparison import Comparison, compare
 from hetmodel.bayes import priors as families
-from hetmodel.data.studies import Studies
+from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import UnavailableError
 from hetmodel.inference.numerics import check_level
 from hetmodel.models.base import Model, model_named
 from hetmodel.models.bayesian import Bayesian
+from hetmodel.models.fit import expect_fit
 from hetmodel.models.posterior import Posterior
 from hetmodel.models.sangnawakij import Sangnawakij
 
@@ -31,6 +32,7 @@ def prior_sensitivity(
         posterior = Bayesian(engine="exact").fit(posterior)
     if not isinstance(posterior, Posterior):
         raise UnavailableError("Give a Bayesian fit or the studies; other fits have no priors.")
+    expect_fit(posterior, "prior_sensitivity")
     studies, used = posterior.studies, posterior.priors.tau
     if tau_priors is None:
         scale = float(used.quantile(0.5) / families.HalfNormal(1.0).quantile(0.5))
@@ -77,6 +79,7 @@ def missing_sensitivity(
 
     `method` fits all but the joint model.
     """
+    expect_studies(studies, "missing_sensitivity")
     batch, lacking = studies._batch, np.isnan(studies.variance)
     if lacking.all() or not lacking.any():
         raise UnavailableError("This needs some studies with a variance and some without.")

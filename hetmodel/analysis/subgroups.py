@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from hetmodel.analysis.comparison import Comparison
-from hetmodel.data.studies import Studies
+from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, choose
 from hetmodel.inference.base import POSTERIOR
 from hetmodel.inference.numerics import check_level
@@ -40,6 +40,7 @@ def subgroups(
     level: float = 0.95,
 ) -> Subgroups:
     """Fit each level of the column `by`, with a "separate" or a "shared" tau2."""
+    expect_studies(studies, "subgroups")
     remarks = check_column(studies, by)
     groups = np.array([as_text(value) for value in studies.column(by).tolist()], dtype=object)
     members = {name: np.flatnonzero(groups == name) for name in dict.fromkeys(groups)}

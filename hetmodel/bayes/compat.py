@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Mapping
 from importlib import import_module
@@ -10,6 +11,8 @@ from typing import Any
 
 def library(name: str) -> Any:
     """Import PyMC or ArviZ without ArviZ 0.23's daily notice of its coming release."""
+    if name in sys.modules:
+        return import_module(name)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         return import_module(name)

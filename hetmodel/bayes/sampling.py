@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import logging
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from dataclasses import dataclass
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -20,6 +22,9 @@ from hetmodel.bayes.families import Flat, Normal
 from hetmodel.data.batch import Batch
 from hetmodel.errors import needs_extra
 from hetmodel.kernels.jit import Array
+
+# Sampling changes stdout, a logger and the warning filters, which all threads share.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -118,6 +123,29 @@ def _log_only_errors() -> Iterator[None]:
         logger.setLevel(level)
 
 
+class _Stopped(BaseException):
+    """Ctrl-C in disguise: the samplers catch KeyboardInterrupt and return what they have."""
+
+
+@contextmanager
+def _stoppable() -> Iterator[None]:
+    def stop(*arguments: Any) -> None:
+        raise _Stopped
+
+    usual = signal.default_int_handler
+    ours = threading.current_thread() is threading.main_thread()
+    ours = ours and signal.getsignal(signal.SIGINT) is usual
+    try:
+        if ours:
+            signal.signal(signal.SIGINT, stop)
+        yield
+    except _Stopped:
+        raise KeyboardInterrupt from None
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, usual)
+
+
 def sample(model: Any, settings: Settings, seed: int) -> tuple[dict[str, Array], Any, str]:
     """The draws, the sampler's statistics, and the sampler's name and version."""
     pm, sampler = compat.library("pymc"), settings.sampler
@@ -129,7 +157,8 @@ def sample(model: Any, settings: Settings, seed: int) -> tuple[dict[str, Array],
     progress = notebook or sys.stderr.isatty() if settings.progress is None else settings.progress
     if not progress and settings.progress is None:
         print(f"hetmodel: sampling {settings.chains} chains with PyMC", file=sys.stderr)
-    with _log_only_errors(), redirect_stdout(sys.stdout if notebook else sys.stderr):
+    bars = redirect_stdout(sys.stderr) if progress and not notebook else nullcontext()
+    with _ONE_AT_A_TIME, _stoppable(), _log_only_errors(), bars:
         trace = pm.sample(
             settings.draws,
             tune=settings.tune,
@@ -145,6 +174,8 @@ def sample(model: Any, settings: Settings, seed: int) -> tuple[dict[str, Array],
     groups = compat.groups_of(trace)
     names = [name for name in ("mu", "tau", "sigma", "slopes") if name in groups["posterior"]]
     draws = {name: np.asarray(groups["posterior"][name]) for name in names}
+    if draws["tau"].shape != (settings.chains, settings.draws) or np.isnan(draws["tau"]).any():
+        raise KeyboardInterrupt  # it reached the sampler by way of another handler
     software = f"PyMC {pm.__version__}"
     if sampler == "nutpie":
         software += f" with nutpie {version('nutpie')}"

@@ -35,13 +35,13 @@ def _extras(
                 for name in ("mu", "prediction")
             }
         names = {
-            "share_of_effects": "Share of true effects",
+            "share_of_effects": "Share of true effects, at the estimates of mu and tau,",
             "mu": "Probability of a mean",
             "prediction": "Probability of a new study's effect",
         }
         lines.append(
             "\n".join(
-                f"{names[key]} above {threshold:g}: {render.percent(p)}" for key, p in found.items()
+                f"{names[key]} above {threshold:g}: {render.chance(p)}" for key, p in found.items()
             )
         )
         extra["above"] = {"threshold": threshold, **found}

@@ -8,7 +8,7 @@ import typer
 
 import hetmodel as hm
 from hetmodel.cli import fitting, studying
-from hetmodel.cli.options import with_groups
+from hetmodel.cli.options import say, with_groups
 from hetmodel.io.render import printable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -31,7 +31,7 @@ for _command in (
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"hetmodel {hm.__version__}")
+        say(f"hetmodel {hm.__version__}\n")
         raise typer.Exit
 
 

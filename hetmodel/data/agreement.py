@@ -51,16 +51,21 @@ def check_arms(table: Columns, effect: Array, variance: Array, from_arms: Array)
     table.note(np.abs(from_arms - effect) > 0.5 * np.sqrt(variance), text, loud=True)
 
 
-def _interval_se(table: Columns, measure: str, df: Array) -> tuple[Array, Array]:
-    natural = measure if table.has("natural") or table.natural_limits else None
-    lower, upper = (_range(table, role, natural) for role in ("lower", "upper"))
+def stated_levels(table: Columns) -> Array:
+    """The level of each reported interval; NaN if the headers are at odds."""
     try:
         in_cells, in_headers = table.source.stated_levels("")
     except DataError:
-        return table.nothing, table.nothing
+        return table.nothing
     level = table.peek("ci_level")
     level = np.where(np.isnan(in_cells), np.where(level > 1, level / 100.0, level), in_cells)
-    level = np.where(np.isnan(level), in_headers or 0.95, level)
+    return np.where(np.isnan(level), in_headers or 0.95, level)
+
+
+def _interval_se(table: Columns, measure: str, df: Array) -> tuple[Array, Array]:
+    natural = measure if table.has("natural") or table.natural_limits else None
+    lower, upper = (_range(table, role, natural) for role in ("lower", "upper"))
+    level = stated_levels(table)
     # The interval may have been made with t or with z.
     least = conversions.se_from_interval(lower[1], upper[0], df, level)
     return least, conversions.se_from_interval(lower[0], upper[1], np.nan, level)

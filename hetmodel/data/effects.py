@@ -14,6 +14,7 @@ from hetmodel.data import agreement, conversions, counts, means
 from hetmodel.data.batch import VARIANCE_PROBLEM
 from hetmodel.data.columns import Columns, Filled, FromArms, p_values
 from hetmodel.data.scales import PAIRED, PROPORTIONS, scale_of
+from hetmodel.data.studies import PUBLISHED
 from hetmodel.kernels.jit import Array
 
 _FROM_ARMS: dict[str, Callable[[Columns, str], FromArms]] = {
@@ -114,11 +115,25 @@ def effect_sizes(table: Columns, measure: str, *, use_arms: bool = True) -> dict
             formula = measure in ("SMD", "SMCC")
             variance.offer(own.variance, own.source, not formula)
         df = _degrees_of_freedom(table, measure, each)
+        if table.has("lower", "upper") and not exact.all():
+            each |= _published_limits(table, measure, effect.values, ~exact)
         agreement.check_effect(table, measure, effect.values, variance.values, computed)
         agreement.check_precision(table, measure, effect.values, variance, exact, df)
     reasons = np.where(effect.lacking, table.reasons, "")
     found = {"effect": effect.values, "variance": variance.values, "source": variance.source}
     return each | found | {"reason": reasons}
+
+
+def _published_limits(table: Columns, measure: str, effect: Array, rows: Array) -> dict[str, Array]:
+    """A study's own interval on the analysis scale, for a plot to show as it was published."""
+    lower, upper = table.peek("lower"), table.peek("upper")
+    if table.has("natural") or table.natural_limits:
+        lower, upper = map(scale_of(measure).analysis, (lower, upper))
+    rows = (
+        rows & (lower <= effect) & (effect <= upper) & (lower < upper) & np.isfinite(upper - lower)
+    )
+    found = zip(PUBLISHED, (lower, upper, agreement.stated_levels(table)), strict=True)
+    return {name: np.where(rows, values, np.nan) for name, values in found}
 
 
 def _note_medians(table: Columns, rough: Array) -> None:

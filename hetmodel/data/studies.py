@@ -13,10 +13,10 @@ import numpy as np
 from hetmodel._frozen import Frozen, lazy
 from hetmodel.data import batch as batches
 from hetmodel.data.batch import Batch
-from hetmodel.data.conversions import smd_variance
+from hetmodel.data.conversions import smd_variance, t_quantile
 from hetmodel.data.places import Exclusion, Places, as_floats
 from hetmodel.data.scales import RAW_MEANS, Scale, scale_of
-from hetmodel.errors import DataError, listing, plural, unknown, warn
+from hetmodel.errors import DataError, expect, listing, plural, unknown, warn
 from hetmodel.kernels import checks
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.threads import frozen
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 REPORTED, MISSING = "reported", "missing"
+PUBLISHED = ("published_lower", "published_upper", "published_level")
 NOT_IN_SUBSET = "it is not in the chosen subset"
 _NONE_MISSING = frozen([0], np.int64)
 _FAR_APART = 1e7
@@ -237,7 +238,7 @@ class Studies(Frozen):
         return columns[name]
 
     def _columns(self) -> dict[str, Array]:
-        hidden = ("labels", "rows", "source", "sample_variance")
+        hidden = ("labels", "rows", "source", "sample_variance", *PUBLISHED)
         own = {
             "study": np.array(self.labels, dtype=object),
             "effect": self.effect,
@@ -272,6 +273,18 @@ class Studies(Frozen):
             raise DataError("Pick at least one study, by a list of positions or a boolean mask.")
         return Studies._build(each, data, self.measure, self._origin, checked=True)
 
+    def _limits(self, variances: Array, level: float) -> tuple[Array, Array]:
+        """Each study's interval: as published, or by the law that its variance was recovered by."""
+        df = np.full(self.k, np.nan)
+        if self.measure in ("MD", "MEAN", "MC") and self._batch.dof is not None:
+            df = np.where(np.isin(self.variance_source, ("CI", "t", "p")), self._batch.dof[0], df)
+        reach = t_quantile(df, 0.5 + 0.5 * level) * np.sqrt(
+            np.where(variances > 0, variances, np.nan)
+        )
+        lower, upper, stated = (self._each.get(name, np.nan) for name in PUBLISHED)
+        own = np.isclose(stated, level)
+        return np.where(own, lower, self.effect - reach), np.where(own, upper, self.effect + reach)
+
     def _with_data(self, **data: Array) -> Studies:
         """The same studies, with these as their only other columns."""
         return _restore(self._each, data, self.measure, self._origin)
@@ -293,12 +306,18 @@ class Studies(Frozen):
         return Batch(effect, variance, k, missing, self.measure, unit, dof, sample)
 
 
+def expect_studies(value: object, taker: str) -> None:
+    expect(value, Studies, taker, "Studies, from hetmodel.read or a fit's .studies")
+
+
 def _restore(each: dict[str, Array], data: dict[str, Array], measure: str, origin: Origin) -> Any:
     return Studies._build(each, data, measure, replace(origin), checked=True)
 
 
 def _column(values: Any) -> Array:
-    """Floats if the values are numbers, and otherwise objects."""
+    """Floats if the values are numbers, and otherwise objects, as a Categorical's always are."""
+    if str(getattr(values, "dtype", "")) == "category":
+        return np.array([None if x != x else x for x in values.tolist()], dtype=object)
     array = np.array(values)
     return array.astype(float) if array.dtype.kind in "iuf" else np.array(values, dtype=object)
 

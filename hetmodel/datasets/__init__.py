@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
 from hetmodel.data.studies import Studies
-from hetmodel.errors import HetmodelWarning, choose
+from hetmodel.errors import choose, notes_only
 from hetmodel.io.reader import read
 
 __all__ = ["load", "names", "path", "source"]
@@ -74,8 +73,7 @@ def load(name: str, *, measure: str | None = None) -> Studies:
     """A bundled data set, under its usual measure unless another is given."""
     file = path(name)
     usual, title, _ = _SETS[file.stem]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HetmodelWarning)  # they stay on the studies as notes
+    with notes_only():
         studies = read(file, measure=measure or usual)
     notes = (*studies.notes, _INFERRED) if file.stem.endswith("inferred") else studies.notes
     return studies._changed(replace(studies._origin, title=title, notes=notes))

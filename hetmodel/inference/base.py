@@ -42,13 +42,14 @@ class Method:
     function: Callable[[Any, Request], Limits]
     resamples: bool = False  # too slow to try by default in a simulation
     plain_only: bool = False  # not defined with moderators
+    caveat: str = ""  # where it is known to cover too little
 
 
 METHODS: dict[tuple[str, str], dict[str, Method]] = {}
 
 
 def interval(
-    family: str, name: str, kinds: Sequence[str], *, default: Sequence[str] = (), **details: bool
+    family: str, name: str, kinds: Sequence[str], *, default: Sequence[str] = (), **details: Any
 ) -> Callable[[T], T]:
     """Register an interval method for a family of quantities, under some kinds of model."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -102,7 +103,7 @@ class Estimates(Inference):
     @lazy
     def log_likelihood(self) -> Array:
         """Restricted for REML, with metafor's constant; otherwise the full one."""
-        batch = self.batch
+        batch = replace(self.batch, joint=False)  # reported SDs are data that other models lack
         surface = batch.at(self.tau2, self.sigma2, logs=True)
         assert surface.full is not None
         assert surface.restricted is not None

@@ -98,6 +98,7 @@ def prediction_limits(mu: Array, se: Any, tau2: Any, df: Array | None, level: fl
     return around(mu, t_value(df, level) * np.sqrt(tau2 + np.square(se)))
 
 
+_AS_KNOWN = "It takes tau2 as known, and so covers too little with few studies."
 TOO_FEW_FOR_HTS = "Not defined: hts has k - 2 degrees of freedom, and none are left. Use method t."
 
 
@@ -113,12 +114,12 @@ def _t_prediction(e: Estimates, request: Request) -> Limits:
     return Limits(prediction_limits(e.mu, e.se, e.tau2, e.batch.df, request.level))
 
 
-@interval(PREDICTION, "normal", [KNOWN, JOINT])
+@interval(PREDICTION, "normal", [KNOWN, JOINT], caveat=_AS_KNOWN)
 def _normal_prediction(e: Estimates, request: Request) -> Limits:
     return Limits(prediction_limits(e.mu, e.se, e.tau2, None, request.level))
 
 
-@interval(PREDICTION, "plugin", [KNOWN, JOINT])
+@interval(PREDICTION, "plugin", [KNOWN, JOINT], caveat=_AS_KNOWN)
 def _plugin(e: Estimates, request: Request) -> Limits:
     limits = around(e.mu, z_value(request.level) * np.sqrt(e.tau2))
     return Limits(limits, [(e.tau2 == 0, "tau2 is estimated as 0, so this interval has no width.")])

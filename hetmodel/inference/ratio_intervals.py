@@ -26,14 +26,16 @@ from hetmodel.kernels import profile, q_profile, quadrature
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.threads import frozen
 
-SPANS_ZERO = "The interval for mu includes 0, so CV_B has no upper limit, and M1 and M2 reach 1."
+_ONE_FIXED = "It takes one of the two estimates as exact, and so covers too little."
 _AT_ZERO = "tau2 is estimated as 0, so the whole range is given."
 CvLimits = Callable[[Estimates, float], Limits]
 
 
-def _for_cv(name: str, default: bool = False) -> Callable[[CvLimits], CvLimits]:
+def _for_cv(name: str, default: bool = False, caveat: str = "") -> Callable[[CvLimits], CvLimits]:
     def register(function: CvLimits) -> CvLimits:
-        @interval(RATIO, name, [KNOWN, JOINT], default=[KNOWN, JOINT] if default else [])
+        @interval(
+            RATIO, name, [KNOWN, JOINT], default=[KNOWN, JOINT] if default else [], caveat=caveat
+        )
         def limits(e: Estimates, request: Request) -> Limits:
             level = request.level
             cv, notes = e.cached((RATIO, name, level), lambda: function(e, level))
@@ -65,7 +67,7 @@ def _tau_limits(e: Estimates, level: float) -> Array:
 
 def _with_edges(cv: Array, spans_zero: Array, empty: bool = True) -> Limits:
     cv[spans_zero & ~np.isnan(cv[:, 0]), 1] = np.inf
-    return Limits(cv, [(spans_zero, SPANS_ZERO), ((cv[:, 1] == 0) & empty, EMPTY)])
+    return Limits(cv, [((cv[:, 1] == 0) & empty, EMPTY)])
 
 
 def _combined(e: Estimates, tau: Array, reach: Array | float, empty: bool = True) -> Limits:
@@ -102,7 +104,7 @@ def _propimp(e: Estimates, level: float) -> Limits:
     return _with_edges(cv.T, reach >= size)
 
 
-@_for_cv("alpha-adjusted")
+@_for_cv("alpha-adjusted", caveat="It can cover too little when tau is small.")
 def _alpha_adjusted(e: Estimates, level: float) -> Limits:
     """Both limits at z / sqrt(2): 83.42 % for a 95 % interval."""
     reduced = math.erf(0.5 * z_value(level))
@@ -122,15 +124,15 @@ def _wald(e: Estimates, level: float) -> Limits:
     cv = np.exp(around(log_cv, z_value(level) * np.sqrt(log_cv_moments(e)[0])))
     zero, no_mean = e.tau2 == 0, (e.mu == 0) & (e.tau2 > 0)
     cv[zero | no_mean] = 0.0, np.inf
-    return Limits(cv, [(zero, _AT_ZERO), (no_mean, SPANS_ZERO)])
+    return Limits(cv, [(zero, _AT_ZERO)])
 
 
-@_for_cv("fixed-mu")
+@_for_cv("fixed-mu", caveat=_ONE_FIXED)
 def _fixed_mu(e: Estimates, level: float) -> Limits:
     return _combined(e, _tau_limits(e, level), 0.0)
 
 
-@_for_cv("fixed-tau")
+@_for_cv("fixed-tau", caveat=_ONE_FIXED)
 def _fixed_tau(e: Estimates, level: float) -> Limits:
     cv, notes = _combined(e, np.sqrt(e.tau2)[:, None], _mean_reach(e, level), empty=False)
     return Limits(cv, [*notes, (e.tau2 == 0, "tau is held at its estimate of 0.")])

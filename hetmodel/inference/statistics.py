@@ -26,6 +26,11 @@ from hetmodel.kernels.jit import Array
 from hetmodel.kernels.resampling import STATISTICS
 from hetmodel.kernels.threads import each, frozen
 
+TOO_SHORT_AT_HIGH_I2 = "Above 50% this interval covers too little; that for I2 holds its level."
+_F_CAVEAT = (
+    "This interval covers too little for large SMDs, and where sizes or SDs differ much between "
+    "studies; that for I2_A holds its level."
+)
 _BLOCK = 64  # replicates that share a random stream, however many threads there are
 
 
@@ -77,9 +82,8 @@ def higgins_thompson(q: Array, df: Array, level: float) -> Array:
 def _higgins_thompson(e: Inference, request: Request) -> Limits:
     q, df = e.batch.common.q, e.batch.df
     note = "Not defined for two studies with Q of 2 or less. Use method q-profile."
-    return Limits(
-        1.0 - 1.0 / higgins_thompson(q, df, request.level), [((df == 1) & (q <= 2), note)]
-    )
+    notes = [((df == 1) & (q <= 2), note), (q > 2.0 * df, TOO_SHORT_AT_HIGH_I2)]
+    return Limits(1.0 - 1.0 / higgins_thompson(q, df, request.level), notes)
 
 
 @interval("I2_Q", "q-profile", EVERY_KIND)
@@ -114,7 +118,7 @@ def _i2_anova(batch: Batch) -> Array:
     return intraclass(np.divide(*mean_squares(batch)), adjusted_size(batch))
 
 
-@interval("I2_ANOVA", "f", EVERY_KIND)
+@interval("I2_ANOVA", "f", EVERY_KIND, caveat=_F_CAVEAT)
 def _f(e: Inference, request: Request) -> Limits:
     """Searle's F interval, with n~ for unequal sizes (Thomas and Hultquist 1978)."""
     batch, p = e.batch, tails(request.level)

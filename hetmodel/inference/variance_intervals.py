@@ -23,6 +23,8 @@ EMPTY = (
     "The set is empty: the effects agree more closely than even tau2 = 0 predicts. "
     "Both limits are shown at tau2 = 0."
 )
+_WALD = "Wald intervals for variances cover far too little unless there are very many studies."
+_PERCENTILES = "Percentile intervals cover too little with few studies."
 Tau2Limits = Callable[[Estimates, float], Limits]
 
 
@@ -69,7 +71,7 @@ def _profile(e: Estimates, level: float) -> Limits:
     return Limits(Region.of(e, level).limits(), [(e.estimator._restricted is None, note)])
 
 
-@by_substitution("wald")
+@by_substitution("wald", caveat=_WALD)
 def _wald(e: Estimates, level: float) -> Limits:
     limits = around(e.tau2, z_value(level) * np.sqrt(e.tau2_variance))
     unknown = np.isnan(e.tau2_variance) & ~np.isnan(e.tau2)
@@ -101,8 +103,8 @@ def _sigma2_profile(e: Estimates, request: Request) -> Limits:
     return Limits(Region.of(e, request.level).sigma2_limits)
 
 
-@interval(VARIANCE, "wald", [JOINT])
-@interval(SIGMA2, "wald", [JOINT])
+@interval(VARIANCE, "wald", [JOINT], caveat=_WALD)
+@interval(SIGMA2, "wald", [JOINT], caveat=_WALD)
 def _joint_wald(e: Estimates, request: Request) -> Limits:
     """The delta method over both variances, cut to the quantity's range."""
     quantity, covariance = request.quantity, e.variance_covariance
@@ -136,8 +138,8 @@ def _joint_wald(e: Estimates, request: Request) -> Limits:
     return Limits(np.sqrt(cut) if quantity.name == "tau" else cut, notes)
 
 
-@interval(VARIANCE, "bootstrap", [KNOWN, JOINT], resamples=True)
-@interval(SIGMA2, "bootstrap", [JOINT], resamples=True)
+@interval(VARIANCE, "bootstrap", [KNOWN, JOINT], resamples=True, caveat=_PERCENTILES)
+@interval(SIGMA2, "bootstrap", [JOINT], resamples=True, caveat=_PERCENTILES)
 def _bootstrap(e: Estimates, request: Request) -> Limits:
     """Percentiles of estimates on data drawn from the fitted model."""
     limits, failed = bootstrap.percentile_limits(e, request)

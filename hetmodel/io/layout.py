@@ -28,6 +28,7 @@ class Table:
     excluded: list[Exclusion] = field(default_factory=list)
     headings: Mapping[str, str] = field(default_factory=dict)  # by the header that starts with it
     sources: Mapping[str, str] = field(default_factory=dict)  # the file's header for a made one
+    factors: frozenset[str] = frozenset()
 
     def take(self, positions: Sequence[int]) -> Table:
         return replace(
@@ -253,7 +254,18 @@ def _table(sheet: Sheet, headers: list[str], start: int, end: int) -> Table:
     columns += [(None,) * len(rows)] * (len(headers) - len(columns))
     pairs = [(h, c) for h, c in zip_longest(headers, columns, fillvalue="") if h or not _blank(c)]
     headers, kept_columns = [h for h, _ in pairs], list[Sequence[Any]](c for _, c in pairs)
-    return Table(headers, kept_columns, numbers, sheet.separator, title, notes, [], headings)
+    return Table(
+        headers,
+        kept_columns,
+        numbers,
+        sheet.separator,
+        title,
+        notes,
+        [],
+        headings,
+        {},
+        sheet.factors,
+    )
 
 
 def _is_footnote(row: Sequence[Any]) -> bool:

@@ -17,7 +17,7 @@ from hetmodel.data.columns import Columns
 from hetmodel.data.effects import effect_sizes, from_arms
 from hetmodel.data.scales import PAIRED, scale_of
 from hetmodel.data.studies import Origin, Studies
-from hetmodel.errors import DataError, choose, listing, warn
+from hetmodel.errors import DataError, choose, listing, notes_only, warn
 from hetmodel.io import doubts, labels, pooling, reshape, revman
 from hetmodel.io.files import read_bytes, sheets_of
 from hetmodel.io.layout import Table, find_tables
@@ -242,9 +242,9 @@ def _check_with_arms(
     roles: Roles, settled: Settled, numbers: Columns, each: dict[str, Array]
 ) -> None:
     other = _columns(roles, settled)
-    other.note = lambda *arguments, **options: None  # type: ignore[method-assign]
     try:
-        found = from_arms(other, settled.measure)
+        with notes_only():
+            found = from_arms(other, settled.measure)
     except DataError:
         return  # the arms were not asked for
     solid = np.where(found.rough_effect, np.nan, found.effect)

@@ -37,6 +37,13 @@ def percent(value: float) -> str:
     return f"{100 * value:.1f}%" if math.isfinite(value) else "n/a"
 
 
+def chance(p: float) -> str:
+    """A probability or a share that a model gives, which is never quite 0 or 100%."""
+    if math.isnan(p):
+        return "not estimable"
+    return "over 99.9%" if p > 0.999 else "under 0.1%" if p < 0.001 else percent(p)
+
+
 def p_value(p: float) -> str:
     if math.isnan(p):
         return "no p-value"
@@ -104,7 +111,8 @@ class Grid:
 
         def line(cells: Sequence[str], tag: str) -> str:
             parts = (
-                f"<{tag}{s}>{html.escape(c)}</{tag}>" for c, s in zip(cells, styles, strict=True)
+                f"<{tag}{s}>{html.escape(printable(c))}</{tag}>"
+                for c, s in zip(cells, styles, strict=True)
             )
             return f"<tr>{''.join(parts)}</tr>"
 
@@ -120,8 +128,8 @@ _LATEX = str.maketrans(
 
 
 def printable(text: str) -> str:
-    """Without control characters, which a terminal would obey."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+    """Without control characters, which a terminal would obey and XML forbids."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text)
 
 
 def _cell(value: Any) -> str:
@@ -185,6 +193,6 @@ def as_html(blocks: Sequence[Block]) -> str:
         elif isinstance(block, Grid):
             parts.append(f'<div class="scroll">{block.html()}</div>')
         elif block.items:
-            items = "".join(f"<li>{html.escape(item)}</li>" for item in block.items)
+            items = "".join(f"<li>{html.escape(printable(item))}</li>" for item in block.items)
             parts.append(f"<p><b>{html.escape(block.title)}</b></p><ul>{items}</ul>")
     return "\n".join(parts)

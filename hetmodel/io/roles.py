@@ -289,7 +289,11 @@ class Roles:
         """A column with no role: numbers if it is all numbers, and otherwise text."""
         column = self.table.columns[at]
         try:
-            return cells.to_numbers(column, self.decimal or ".")
+            numbers = cells.to_numbers(column, self.decimal or ".")
+            if self.table.headers[at] not in self.table.factors:
+                return numbers
+            codes = [None if x != x else int(x) if x.is_integer() else x for x in numbers.tolist()]
+            return np.array(codes, dtype=object)
         except cells.CellError:
             texts = map(cells.as_text, column)  # "none" may well be a category
             gaps = ("", "NA", "NR", "n/a", "N/A", ".", "-")

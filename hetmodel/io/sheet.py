@@ -25,6 +25,7 @@ class Sheet:
     separator: str = ""  # of a text file
     has_header: bool = False  # rows[0] is known to be the header
     notes: list[str] = field(default_factory=list)
+    factors: frozenset[str] = frozenset()  # headers of columns whose numbers are categories
     merged: Sequence[tuple[int, int, int]] = ()  # cells merged downwards: column, first, last row
 
 
@@ -82,4 +83,6 @@ def frame_sheet(frame: Any) -> Sheet:
         for name in frame.columns
     ]
     cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    return Sheet([header, *cells], first_row=0, has_header=True)
+    kinds = zip(header, frame.dtypes, strict=True)
+    factors = frozenset(" ".join(name.split()) for name, kind in kinds if str(kind) == "category")
+    return Sheet([header, *cells], first_row=0, has_header=True, factors=factors)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import csv
-import io
 import json
 import math
 import os
+import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,25 @@ FORMAT = 1  # of all JSON that hetmodel writes
 
 def check_target(path: str | os.PathLike[str], *inputs: Path | None) -> Path:
     """The file that would be written, if it may be."""
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    if not target.parent.is_dir():
-        raise DataError(f"Cannot write {str(path)!r}: its folder does not exist.")
-    if target.exists():
+    try:
+        target = Path(os.path.realpath(Path(path).expanduser()))
+        if not target.parent.is_dir():
+            raise DataError(f"Cannot write {str(path)!r}: its folder does not exist.")
+        if not target.exists():
+            return target
         if not target.is_file():
             raise DataError(f"Cannot write {str(path)!r}: it is not a plain file. Name a file.")
         if any(source and source.exists() and target.samefile(source) for source in inputs):
             raise DataError(f"{str(path)!r} is the input file. Choose another name for the output.")
+        # Replacing a file needs only its folder's permission, and root needs none.
+        if not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+            raise DataError(f"{str(path)!r} is write-protected. Choose another name, or allow it.")
+    except DataError:
+        raise
+    except (OSError, ValueError, TypeError) as error:
+        raise DataError(
+            f"Cannot write {str(path)!r}: {getattr(error, 'strerror', error)}."
+        ) from None
     return target
 
 
@@ -55,7 +67,8 @@ def atomic(path: str | os.PathLike[str], *inputs: Path | None) -> Iterator[Path]
     except OSError as error:
         raise DataError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from None
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
 
 
 def write_text(path: str | os.PathLike[str], text: str, *inputs: Path | None) -> None:
@@ -80,6 +93,11 @@ def json_text(value: Any) -> str:
 
 
 def _frame(result: Any) -> Any:
+    if not (hasattr(result, "itertuples") or callable(getattr(result, "table", None))):
+        raise DataError(
+            f"{type(result).__name__} has no table. Give studies, one fit, a regression, a "
+            "comparison or a DataFrame."
+        )
     frame = result if hasattr(result, "itertuples") else result.table()
     return frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame
 
@@ -90,15 +108,18 @@ def records(result: Any) -> list[dict[str, Any]]:
 
 def _spreadsheet_safe(cell: Any) -> Any:
     if isinstance(cell, str):
+        cell = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]", " ", cell)
         return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
     return "" if isinstance(cell, float) and math.isnan(cell) else cell
 
 
 def csv_text(result: Any) -> str:
-    frame, text = _frame(result), io.StringIO()
+    frame, lines = _frame(result), list[str]()
     rows = (frame.columns, *frame.itertuples(index=False))
-    csv.writer(text, lineterminator="\n").writerows(map(_spreadsheet_safe, row) for row in rows)
-    return text.getvalue()
+    # The writer quotes the characters of its own line ending, so that must have both.
+    writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n")
+    writer.writerows(map(_spreadsheet_safe, row) for row in rows)
+    return "".join(f"{line[:-2]}\n" for line in lines)
 
 
 def to_markdown(result: Any) -> str:

@@ -5,13 +5,17 @@ from __future__ import annotations
 import sys
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 from numpy.typing import NDArray
+
+from hetmodel.errors import HetmodelError
 
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -24,13 +28,35 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
+class _ForgivingCache(FunctionCache):
+    """A cache that cannot be read is compiled anew, and one that cannot be written is not kept."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling damaged bytes can fail in any way
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
+def _refuse_without_jit(*arguments: Any) -> NoReturn:
+    raise HetmodelError("hetmodel's kernels must be compiled. Unset NUMBA_DISABLE_JIT.")
+
+
 def kernel(function: F) -> F:
     """Compile an entry point, which Python calls, and keep the machine code on disk."""
     function.__qualname__ += f"_{_SOURCES:08x}"
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # no writable folder for the cache
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    if numba.config.DISABLE_JIT:
+        return cast(F, _refuse_without_jit)
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # no writable folder for the cache
+        compiled._cache = _ForgivingCache(function)
+    return cast(F, compiled)
 
 
 def inner(function: F) -> F:

@@ -14,7 +14,7 @@ from scipy import special
 from hetmodel._frozen import lazy
 from hetmodel.bayes.posterior import FAMILIES, study_effects
 from hetmodel.data.studies import Studies
-from hetmodel.errors import DataError, UnavailableError, listing, plural
+from hetmodel.errors import DataError, UnavailableError, expect, listing, plural, warn
 from hetmodel.inference import measures, statistics
 from hetmodel.inference.base import COMMON, POSTERIOR, Inference, Request, quiet
 from hetmodel.inference.measures import QUANTITIES, Quantity, quantity_named
@@ -29,6 +29,10 @@ from hetmodel.models.summary import Row
 if TYPE_CHECKING:
     import pandas as pd
 
+NO_SHARE = (
+    "tau2 is estimated as 0, which does not show that all effects are the same, so their share "
+    "beyond a threshold is not estimable. See the prediction interval, or a posterior."
+)
 _OUTSIDE = "The estimate lies outside this interval, which is not built around it."
 
 
@@ -76,7 +80,7 @@ class Fit(Result, Summarised):
         notes = [*self._given_notes, *self.studies.notes]
         if excluded := self.studies.excluded:
             names = listing(row.study for row in excluded)
-            notes.append(f"{plural(len(excluded), 'row')} left out: {names}.")
+            notes.append(f"{plural(len(excluded), 'row', 'rows')} left out: {names}.")
         df, kind = self._inference.batch.df[0], self._inference.kind
         if math.isnan(df):
             notes.append(
@@ -215,6 +219,7 @@ class Fit(Result, Summarised):
         tau2 = self.tau2 if self.k > 1 else 0.0
         mean, own, pull = study_effects(self.studies.effect, self.variances, self.mu, tau2)
         reach = z_value(level) * np.sqrt(own + np.square(pull * self.se))
+        reach[self.variances == 0] = np.nan  # sigma2 is on its boundary; the study is not exact
         return mean, mean - reach, mean + reach
 
     def variance_split(self) -> VarianceSplit:
@@ -240,12 +245,15 @@ class Fit(Result, Summarised):
     ) -> float:
         """The share of true effects beyond a threshold, if they are N(mu, tau2) as estimated.
 
-        With `natural`, the threshold is a ratio, proportion or correlation itself.
+        With `natural`, the threshold is a ratio, proportion or correlation itself. If tau2 is
+        estimated as 0 there is no spread to take a share of: the answer is NaN, with a warning.
         """
         self._inference.require(QUANTITIES["prediction"])
         gap = self._threshold(above, below, natural) - self.mu
         gap = gap if above is None else -gap
-        return float(gap > 0) if self.tau2 == 0 else float(special.ndtr(gap / math.sqrt(self.tau2)))
+        if self.tau2 == 0:
+            warn(NO_SHARE)
+        return float(special.ndtr(gap / math.sqrt(self.tau2))) if self.tau2 > 0 else math.nan
 
     def _labelled(self, matrix: Array) -> pd.DataFrame:
         import pandas as pd
@@ -262,3 +270,13 @@ class Fit(Result, Summarised):
     def covariance(self) -> pd.DataFrame:
         """The inverse of `information`."""
         return self._labelled(self._parameter_matrix(invert=True))
+
+
+def expect_fit(value: object, taker: str) -> None:
+    """Refuse all but a fit without moderators: `taker` would lose them."""
+    expect(value, Fit, taker, "a fit without moderators, such as hetmodel.fit(studies)")
+    if value._inference.batch.design is not None:  # type: ignore[attr-defined]
+        raise UnavailableError(
+            f"{taker} is not defined at one point of a regression, whose moderators it would lose. "
+            "Give it a fit without moderators."
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -47,71 +48,95 @@ def _slips(name: str, values: Array, labels: Sequence[str]) -> Iterator[str]:
         yield f"Column {name!r} has {listing(alike)}, which count as different. Spell them alike."
 
 
+def levels_of(values: Array) -> dict[str, Any]:
+    """A factor's values by their labels: in numerical order if all are numbers, else alphabetical."""
+    found = {as_text(value): value for value in values.tolist()}
+    numeric = all(isinstance(value, Real) for value in found.values())
+    return dict(sorted(found.items(), key=lambda item: item[1] if numeric else item[0]))
+
+
 class Moderators:
     """A list of names, or a single column's name, is never evaluated; other text is a formula."""
 
     def __init__(self, studies: Studies, moderators: str | Sequence[str]) -> None:
-        frame = studies.table()
-        self._spec: Any = None
+        self._frame, self._spec = studies.table(), None
         self.notes: list[str] = []
-        if isinstance(moderators, str) and moderators not in frame:
-            self.names, self.matrix = self._from_formula(studies, frame, moderators)
+        self.levels: dict[str, dict[str, Any]] = {}  # of each factor, its values by their labels
+        if isinstance(moderators, str) and moderators not in self._frame:
+            self.names, self.matrix = self._from_formula(studies, moderators)
         else:
             self.columns = [moderators] if isinstance(moderators, str) else list(moderators)
             self._learn_levels(studies)
-            self.names, self.matrix = self._from_names(frame)
+            self.names, self.matrix = self._from_names(self._frame)
         self.slopes = len(self.names) - 1
         self.centre = self.matrix.mean(axis=0)
         self._check(studies)
 
     def _learn_levels(self, studies: Studies) -> None:
-        self.levels: dict[str, list[Any]] = {}
         for name in self.columns:
             self.notes += check_column(studies, name)
             if (values := studies.column(name)).dtype == object:
-                self.levels[name] = sorted(set(map(str, values)))
+                self.levels[name] = levels_of(values)
                 if len(self.levels[name]) == 1:
                     raise DataError(f"Column {name!r} is the same for every study. Leave it out.")
 
     def _from_names(self, frame: Any) -> tuple[list[str], Array]:
-        """Treatment coding against the first level in alphabetical order, as formulas have."""
+        """Treatment coding against the first level, as formulas have."""
         columns = [("Intercept", np.ones(len(frame)))]
         for name in self.columns:
             if name in self.levels:
-                text = frame[name].astype(str).to_numpy()
-                columns += [
-                    (f"{name}[T.{level}]", 1.0 * (text == level)) for level in self.levels[name][1:]
-                ]
+                text = np.array(list(map(as_text, frame[name])))
+                columns += [(f"{name}[T.{x}]", 1.0 * (text == x)) for x in [*self.levels[name]][1:]]
             else:
                 columns.append((name, frame[name].to_numpy(dtype=float)))
         return [name for name, _ in columns], np.column_stack([x for _, x in columns])
 
-    def _from_formula(self, studies: Studies, frame: Any, formula: str) -> tuple[list[str], Array]:
+    def _build(self, frame: Any, spec: Any = None) -> Any:
+        """The formula's matrix: afresh, or with what a stored specification learnt of the studies."""
         import formulaic
 
         try:
-            parsed: Any = formulaic.Formula(formula)
-            if hasattr(parsed, "lhs"):
-                raise DataError("Give only the right-hand side of the formula, such as 'a + b'.")
-            required = sorted(map(str, parsed.required_variables))
-            self.columns = [name for name in required if name in frame]
-            if formula.strip().isidentifier() and not self.columns:
-                raise unknown("column", formula.strip(), frame.columns)
-            self._learn_levels(studies)
             with np.errstate(all="ignore"):
-                matrix = parsed.get_model_matrix(frame, na_action="ignore", context={})
-        except formulaic.errors.FormulaicError as error:
+                if spec is not None:
+                    return spec.get_model_matrix(frame, context={})
+                parsed = formulaic.Formula(self._formula)
+                if not isinstance(parsed, formulaic.SimpleFormula):
+                    raise DataError(
+                        "Give only one right-hand side, such as 'a + b', with no ~ or |."
+                    )
+                return parsed.get_model_matrix(frame, na_action="ignore", context={})
+        except DataError:
+            raise
+        except Exception as error:  # a formula is code, and can fail in any way
+            why = (str(error).splitlines() or [type(error).__name__])[0]
             raise DataError(
-                f"Cannot build the formula {formula!r}: {str(error).splitlines()[0]} The columns "
-                f"are: {listing(frame.columns, 40)}."
+                f"Cannot build the formula {self._formula!r}: {why} The columns are: "
+                f"{listing(self._frame.columns, 40)}."
             ) from None
+
+    def _needs(self, name: str) -> bool:
+        """formulaic's own list of variables misses dotted names and those inside transforms."""
+        if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", self._formula):
+            return False
+        try:
+            self._build(self._frame.drop(columns=name))
+        except DataError:
+            return True
+        return False
+
+    def _from_formula(self, studies: Studies, formula: str) -> tuple[list[str], Array]:
+        self._formula, frame = formula, self._frame
+        if formula.strip().isidentifier() and formula.strip() not in frame:
+            raise unknown("column", formula.strip(), frame.columns)
+        self.columns = sorted(filter(self._needs, frame.columns))
+        self._learn_levels(studies)
+        matrix = self._build(frame)
         if list(matrix.columns[:1]) != ["Intercept"]:
             raise DataError("Keep the intercept; at() gives the mean of each level.")
         self._spec = matrix.model_spec
-        for factor, (kind, _) in self._spec.encoder_state.items():
-            if kind.value == "categorical":  # numbers too, as in C(grade)
-                for name in {factor, *re.findall(r"\w+", factor)} & set(self.columns):
-                    self.levels.setdefault(name, sorted(set(frame[name])))
+        for name in self.columns:  # numbers too are a factor, as in C(grade)
+            if re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula):
+                self.levels[name] = levels_of(studies.column(name))
         return list(matrix.columns), matrix.to_numpy(dtype=float)
 
     def _check(self, studies: Studies) -> None:
@@ -163,25 +188,49 @@ class Moderators:
             given = np.broadcast_arrays(
                 *(np.array(values[c], dtype=object, ndmin=1) for c in self.columns)
             )
-            frame = pd.DataFrame(
-                {
-                    c: x.astype(type(self.levels.get(c, [0.0])[0]))
-                    for c, x in zip(self.columns, given, strict=True)
-                },
-                index=range(len(given[0]) if given else 1),
-            )
+            columns = {c: self._typed(c, x) for c, x in zip(self.columns, given, strict=True)}
+        except DataError:
+            raise
         except (TypeError, ValueError) as error:
             raise DataError(
                 f"The moderators need numbers or levels, equally many of each: {error}."
             ) from None
-        for name, levels in self.levels.items():
-            for level in set(frame[name]) - set(levels):
-                raise unknown(f"level of {name},", level, map(str, levels))
-        if self._spec is None:
-            matrix = self._from_names(frame)[1]
-        else:
-            with np.errstate(all="ignore"):
-                matrix = self._spec.get_model_matrix(frame).to_numpy(dtype=float)
+        frame = pd.DataFrame(columns, index=range(len(given[0]) if given else 1))
+        if not len(frame) or frame.isna().any(axis=None):
+            raise DataError("A moderator's value is missing.")
+        matrix = self._from_names(frame)[1] if self._spec is None else self._replay(frame)
         if not np.isfinite(matrix).all():
-            raise DataError("A moderator's value is missing or not finite.")
+            raise DataError("A moderator's value is not finite, or is outside its term's range.")
         return frame, matrix
+
+    def _typed(self, name: str, values: Array) -> Any:
+        """New values, of the type that the studies' own have."""
+        import pandas as pd
+
+        if name not in self.levels:
+            return values.astype(float)
+        levels = self.levels[name]
+        for label in map(as_text, values):
+            if label not in levels:
+                raise unknown(f"level of {name},", label, levels)
+        return pd.Series([levels[as_text(x)] for x in values], dtype=self._frame[name].dtype)
+
+    def _replay(self, frame: Any) -> Array:
+        """Rows by the stored specification, if they do not depend on what other rows there are."""
+        import pandas as pd
+
+        if not self.columns:
+            return np.ones((len(frame), 1))
+        both = pd.concat([self._frame[self.columns], frame], ignore_index=True)
+        if unseen := [name for name in self._build(both).columns if name not in self.names]:
+            raise DataError(f"No study has the level {listing(unseen)}, so it has no coefficient.")
+        alone, among = (self._build(x, self._spec).to_numpy(dtype=float) for x in (frame, both))
+        slack = 1e-9 * np.abs(self.matrix).max(axis=0)
+        if (np.abs(among - np.vstack([self.matrix, alone])) > slack + 1e-9 * np.abs(among)).any():
+            raise DataError(
+                f"The formula {self._formula!r} cannot predict: a term depends on the other rows, "
+                "as "
+                "x - x.mean() does. Use center(x) or scale(x), or write the number into the "
+                "formula."
+            )
+        return alone

@@ -12,8 +12,8 @@ import numpy as np
 from hetmodel.data.conversions import se_from_interval
 from hetmodel.data.scales import RAW_MEANS, Scale, scale_of
 from hetmodel.data.studies import Studies
-from hetmodel.errors import DataError, choose, warn, whole_number
-from hetmodel.inference import mean_intervals, statistics
+from hetmodel.errors import DataError, choose, notes_only, warn, whole_number
+from hetmodel.inference import caveats, mean_intervals, statistics
 from hetmodel.inference.base import quiet
 from hetmodel.inference.measures import QUANTITIES, Point, adjusted_size, needs_sizes
 from hetmodel.inference.numerics import check_level, t_value
@@ -98,7 +98,7 @@ def from_summary(
     with quiet():
         if q is None or any(value is not None for value in (mean, se, ci, tau2)):
             mean, se = _mean_and_se(on, scale, mean, se, ci, notes)
-            rows |= _from_mean(mean, se, tau2, k, level)
+            rows |= _from_mean(mean, se, tau2, k, level, on)
             if tau2 is not None and k * se * se < tau2:
                 notes.append(warn(_TOO_PRECISE))
         if q is not None:
@@ -137,7 +137,9 @@ def _mean_and_se(
     return float(values[0]), se
 
 
-def _from_mean(mean: float, se: float, tau2: Any, k: int, level: float) -> dict[str, Row]:
+def _from_mean(
+    mean: float, se: float, tau2: Any, k: int, level: float, scale: Scale
+) -> dict[str, Row]:
     if tau2 is None or not 0 <= tau2 < math.inf:
         raise DataError(f"tau2 must be given, as 0 or more, not {tau2}.")
     reach = t_value(None, level) * se
@@ -154,8 +156,12 @@ def _from_mean(mean: float, se: float, tau2: Any, k: int, level: float) -> dict[
     variance = max(k * se * se - tau2, 1e-6 * k * se * se)
     spread = np.linspace(-1.0, 1.0, k)
     effect = mean + spread / spread.std(ddof=1) * math.sqrt(variance + tau2)
-    stand_in = Studies(effect, np.full(k, variance))
-    found = DerSimonianLaird().fit(stand_in)._rows(level)
+    with notes_only():
+        stand_in = Studies(effect, np.full(k, variance), measure=scale.name)
+    found = DerSimonianLaird().fit(stand_in)._rows(level, {"mu": "wald"})
+    for name in ("mu", "prediction"):
+        if caveats.impossible(scale, np.array([rows[name][1:3]]))[0]:
+            rows[name] = rows[name]._replace(note=caveats.IMPOSSIBLE)
     point = Point(stand_in._batch, np.float64(mean), np.float64(tau2))
     for name in ("tau2", "tau", "CV_B", "M1", "M2"):
         note = " ".join(filter(None, (_APPROXIMATE, found[name].note)))
@@ -185,6 +191,11 @@ def _from_q(q: float, k: int, measure: str, level: float, **sizes: Any) -> dict[
         rows["I2_A"] = rows["I2_A"]._replace(
             note="Slightly low for large effects: 1/u stands in for each weight."
         )
+    if q > 2.0 * (k - 1):
+        short = "With I2 above 50% this interval covers too little."
+        rows = {
+            x: row._replace(note=f"{row.note or ''} {short}".strip()) for x, row in rows.items()
+        }
     undefined = "Not defined for two studies with Q of 2 or less."
     return {
         name: row._replace(note=undefined) if math.isnan(row.lower) else row

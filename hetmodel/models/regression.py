@@ -6,6 +6,7 @@ predictions and the measures at a moderator value all use the intervals of a pla
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,7 @@ from hetmodel.inference.base import COMMON, POSTERIOR, quiet
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.mean_intervals import knapp_hartung
 from hetmodel.io import render
+from hetmodel.io.cells import as_text
 from hetmodel.io.render import Block, Grid, Summarised
 from hetmodel.io.write import plain, records
 from hetmodel.kernels.jit import Array
@@ -85,8 +87,8 @@ class Regression(Frozen, Summarised):
                 "There are fewer than ten studies per moderator term, so findings may be chance."
             )
         for name, levels in self._design.levels.items():
-            values = list(map(str, self.studies.column(name)))
-            alone = [level for level in levels if values.count(str(level)) == 1]
+            values = Counter(map(as_text, self.studies.column(name).tolist()))
+            alone = [level for level in levels if values[level] == 1]
             notes += [f"Level {level!r} of {name!r} rests on one study." for level in alone]
         return tuple(notes)
 

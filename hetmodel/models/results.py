@@ -9,19 +9,18 @@ from typing import Any
 import numpy as np
 
 from hetmodel._frozen import Frozen
-from hetmodel.errors import DataError, UnavailableError, unknown, whole_number
-from hetmodel.inference import measures, mixture, statistics
+from hetmodel.errors import DataError, UnavailableError, unknown, warn, whole_number
+from hetmodel.inference import caveats, measures, mixture, statistics
 from hetmodel.inference.base import COMMON, JOINT, Inference, Limits, Request, quiet
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.integrated import integrated
 from hetmodel.inference.mean_intervals import PIVOTS
-from hetmodel.inference.measures import QUANTITIES, Quantity, quantity_named
+from hetmodel.inference.measures import QUANTITIES, quantity_named
 from hetmodel.inference.numerics import check_level, two_sided_p
 from hetmodel.inference.ratio_intervals import log_cv_moments
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.resampling import STATISTICS
 
-FITTED_VARIANCES = "From fitted variances, not reported ones."
 _MU = QUANTITIES["mu"]
 
 
@@ -96,16 +95,24 @@ class Result(Frozen):
 
     @property
     def log_likelihood(self) -> Any:
-        """The restricted log-likelihood under REML, and otherwise the full one."""
+        """Of the effects: restricted under REML, and otherwise the full one."""
         return self._out(self._estimates.log_likelihood)
+
+    def _criterion(self, bayesian: bool) -> Any:
+        if self._estimates.estimator._restricted:
+            warn(
+                "This AIC or BIC is from the restricted likelihood, so it compares only with other "
+                "REML fits that have the same moderators. To compare models, fit ML."
+            )
+        return self._out(self._estimates.criterion(bayesian))
 
     @property
     def aic(self) -> Any:
-        return self._out(self._estimates.criterion(bayesian=False))
+        return self._criterion(bayesian=False)
 
     @property
     def bic(self) -> Any:
-        return self._out(self._estimates.criterion(bayesian=True))
+        return self._criterion(bayesian=True)
 
     @property
     def quantities(self) -> list[str]:
@@ -147,7 +154,7 @@ class Result(Frozen):
         inference, quantity = self._inference, request.quantity
         method = inference.method(quantity, name)
         values, notes = method.function(inference, request)
-        notes = [*notes, *self._caveats(quantity)]
+        notes = [*notes, *caveats.about(inference, request, method, values)]
         if inference.cached("alone", lambda: bool(np.isnan(inference.batch.df).any())):
             return self._with_single_studies(request, name, method.name, Limits(values, notes))
         return method.name, Limits(values, notes)
@@ -178,16 +185,6 @@ class Result(Frozen):
             values, [(alone, note), *((x & ~alone, text) for x, text in limits.notes)]
         )
 
-    def _caveats(self, quantity: Quantity) -> list[tuple[Any, str]]:
-        batch = self._inference.batch
-        if batch.any_missing and quantity.name in ("I2", "H2", "R_I", "R_M", "R_b", "DR", "Q"):
-            return [(batch.missing > 0, FITTED_VARIANCES)]
-        if batch.measure == "generic" and quantity.name in ("I2_A", "J2", "I2_ANOVA"):
-            return [
-                (True, "Takes the effects as raw means or their differences; give the measure.")
-            ]
-        return []
-
     def test(
         self, name: str = "Q", method: str | None = None, *, resamples: int = 1000, seed: int = 0
     ) -> Test:
@@ -210,7 +207,9 @@ class Result(Frozen):
             q, note = self._inference.estimate(QUANTITIES["Q"]), None
             p = np.where(batch.missing > 0, np.nan, statistics.q_p_value(batch))
             if batch.any_missing:
-                note = f"{FITTED_VARIANCES} Chi-square does not apply, so there is no p-value."
+                note = (
+                    f"{caveats.FITTED_VARIANCES} Chi-square does not apply, so there is no p-value."
+                )
             return Test(self._out(q), self._out(batch.df), self._out(p), "chi-square", note)
 
     def tests(

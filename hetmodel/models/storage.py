@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 from dataclasses import asdict, fields
@@ -69,8 +70,10 @@ def save(posterior: Any, path: str | os.PathLike[str]) -> None:
     groups = {name: group.drop_attrs() for name, group in compat.groups_of(posterior.idata).items()}
     tree = xarray.DataTree.from_dict(groups)
     tree.attrs["hetmodel"] = json.dumps(plain(about))
+    content = io.BytesIO()  # HDF5 crashes on a full disk, so it writes to memory
+    tree.to_netcdf(content, engine="h5netcdf")
     with atomic(path, input_of(posterior)) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+        temporary.write_bytes(content.getbuffer())
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Studies, dict[str, Any]]:

@@ -13,6 +13,7 @@ from hetmodel._version import VERSION
 from hetmodel.data.scales import Scale
 from hetmodel.data.studies import MISSING, REPORTED, Studies
 from hetmodel.errors import listing, plural
+from hetmodel.inference import caveats
 from hetmodel.inference.measures import QUANTITIES
 from hetmodel.io import render
 from hetmodel.io.render import Block, Bullets, Grid, level_text, number
@@ -82,7 +83,17 @@ def headline(scale: Scale, rows: Rows, level: float, beside: Row | None = None) 
         _, lower, upper = natural(scale, *row[:3])
         found = f"{lower} to {upper} ({percent} prediction interval, {row.method})"
         text += f"\nRange of true effects: {'not estimable' if math.isnan(row.lower) else found}"
-    return text
+    return text + impossible_text(scale, rows, "\n")
+
+
+def impossible_text(scale: Scale, rows: Rows, before: str = " ") -> str:
+    limits = np.array([rows[name][1:3] for name in ("mu", "prediction") if name in rows])
+    if not caveats.impossible(scale, limits).any():
+        return ""
+    low, high = scale.bounds
+    return (
+        f"{before}A {scale.label} lies from {low:g} to {high:g}; the limits beyond are impossible."
+    )
 
 
 def row_notes(rows: Rows) -> list[str]:
@@ -181,24 +192,42 @@ _SUBJECTS = {
 }
 
 
+# What was done to the input, by how its note begins.
+_CONVERSIONS = {
+    "0.5 was added": "In studies with a zero cell, 0.5 was added to each cell.",
+    "A mean was estimated": "Where a study gave a median, its mean was estimated from that (Luo et "
+    "al. 2018).",
+    "The interval is a": "Intervals at levels other than 95% were converted at their own level.",
+}
+
+
 def methods_text(fit: Any, rows: Rows, level: float) -> str:
-    studies = fit.studies
-    parts = [
-        f"We combined {plural(studies.k)} on the {studies.scale.analysis_label} scale with "
-        f"hetmodel {VERSION}.",
-        fit.model._methods_text(fit),
-    ]
+    studies, design = fit.studies, fit._inference.batch.design
+    scale = f"on the {studies.scale.analysis_label} scale with hetmodel {VERSION}."
+    parts = [f"We combined {plural(studies.k)} {scale}", fit.model._methods_text(fit)]
+    if math.isnan(fit.tau2):
+        parts = [f"We analysed one study {scale} Heterogeneity could not be estimated."]
+    if design is not None:
+        parts.append("The mean is that of a meta-regression at chosen values of its moderators.")
+    obtained = {x: row.method for x, row in rows.items() if not math.isnan(row.lower + row.upper)}
     found = [
-        f"for {subject}, by {_DESCRIPTIONS[rows[name].method]}"
+        f"for {subject}, by {_DESCRIPTIONS.get(obtained[name], f'the {obtained[name]} method')}"
         for name, subject in _SUBJECTS.items()
-        if name in rows and rows[name].method in _DESCRIPTIONS
+        if obtained.get(name, "posterior") != "posterior"
     ]
+    if "posterior" in obtained.values():
+        parts.append(f"We report medians with {level_text(level)} equal-tailed credible intervals.")
     if found:
         parts.append(f"We obtained {level_text(level)} intervals {'; '.join(found)}.")
-    elif rows["mu"].method == "posterior":
-        parts.append(f"We report medians with {level_text(level)} equal-tailed credible intervals.")
     if sources := variance_sources(studies):
         parts.append(f"The studies' variances were: {sources}.")
-    if any(note.startswith("0.5 was added") for note in studies.notes):
-        parts.append("In studies with a zero cell, 0.5 was added to each cell.")
-    return " ".join(parts)
+    if {"range", "quartiles"} & set(studies.variance_source):
+        parts.append("SDs from a range or quartiles followed Wan et al. 2014 and Shi et al. 2020.")
+    for note in studies.notes:
+        parts += [text for start, text in _CONVERSIONS.items() if note.startswith(start)]
+        parts += [note] * note.startswith(("A correlation of", "The change is"))
+    reasons = Counter(x.reason for x in studies.excluded if "not a study" not in x.reason)
+    if reasons:
+        counted = (f"{plural(n, 'row', 'rows')} because {why}" for why, n in reasons.items())
+        parts.append(f"We left out {'; '.join(counted)}.")
+    return " ".join(dict.fromkeys(parts))

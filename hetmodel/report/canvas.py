@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ import numpy as np
 
 from hetmodel.data.scales import Scale
 from hetmodel.errors import DataError
+from hetmodel.io.render import printable
 from hetmodel.io.write import atomic
 from hetmodel.kernels.jit import Array
 
@@ -33,6 +35,8 @@ INK, GREY = "#222222", "#8A8A8A"
 COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, SKY, INK)
 MARKERS = "osD^vPX"
 FONT_SIZE = 9.0
+# rcParams and warning filters belong to the process, so threads change them in turn.
+_GLOBAL_SETTINGS = threading.RLock()
 _FALLBACKS = (
     "Noto Sans CJK JP",
     "Noto Sans CJK SC",
@@ -77,9 +81,9 @@ def figure(size: tuple[float, float], layout: str | None = "constrained") -> Any
 def label(ax: Axes, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
     for text, setter in ((x, ax.set_xlabel), (y, ax.set_ylabel)):
         if text:
-            setter(text, fontsize=FONT_SIZE, **as_typed())
+            setter(printable(text), fontsize=FONT_SIZE, **as_typed())
     if title:
-        ax.set_title(title, fontsize=FONT_SIZE + 1, loc="left", **as_typed())
+        ax.set_title(printable(title), fontsize=FONT_SIZE + 1, loc="left", **as_typed())
 
 
 def legend(ax: Axes, columns: int = 3) -> None:
@@ -152,7 +156,7 @@ def effect_axis(ax: Axes, scale: Scale, which: str = "x", most: int = 7, null: b
 
 
 def shortened(labels: Sequence[str], most: int = 40) -> list[str]:
-    return [text if len(text) <= most else text[: most - 1] + "\u2026" for text in labels]
+    return [printable(x if len(x) <= most else x[: most - 1] + "\u2026") for x in labels]
 
 
 def rows_axes(ax: Axes | None, labels: Sequence[str], spacing: float = 0.22) -> Axes:
@@ -172,7 +176,14 @@ def normal_density(x: Array, mean: Any, sd: Any) -> Array:
 
 
 def figure_of(drawn: Any) -> Any:
-    return np.ravel(drawn)[0].figure
+    first = (
+        np.ravel(drawn)[0] if isinstance(drawn, list | tuple | np.ndarray) and len(drawn) else drawn
+    )
+    if not hasattr(first, "figure"):
+        raise DataError(
+            f"save takes what a plot returned, or a figure, not {type(drawn).__name__}."
+        )
+    return first.figure
 
 
 @contextmanager
@@ -180,15 +191,14 @@ def text_as_text() -> Iterator[None]:
     """Keep text editable in SVG and PDF. An SVG's viewer has its own fonts for other scripts."""
     import matplotlib
 
-    with matplotlib.rc_context(
-        {"svg.fonttype": "none", "pdf.fonttype": 42, "svg.hashsalt": "hetmodel"}
-    ):
+    settings = {"svg.fonttype": "none", "pdf.fonttype": 42, "svg.hashsalt": "hetmodel"}
+    with _GLOBAL_SETTINGS, matplotlib.rc_context(settings):  # type: ignore[arg-type]
         yield
 
 
 @contextmanager
 def any_script() -> Iterator[None]:
-    with warnings.catch_warnings():
+    with _GLOBAL_SETTINGS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hetmodel.analysis import influence
-from hetmodel.errors import DataError, UnavailableError, unknown
+from hetmodel.errors import DataError, UnavailableError, expect, unknown
 from hetmodel.inference.numerics import z_value
 from hetmodel.io.cells import as_text
 from hetmodel.io.render import level_text
-from hetmodel.models.fit import Fit
+from hetmodel.models.fit import Fit, expect_fit
 from hetmodel.models.regression import Regression
 from hetmodel.report import canvas
 from hetmodel.report.canvas import BLUE, GREY, INK, RED
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 def shrinkage(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
     """Each study's observed effect, and its shrunken one with an interval."""
+    expect_fit(fit, "shrinkage")
     table, ax, y = fit.shrunken(level), canvas.rows_axes(ax, fit.studies.labels), np.arange(fit.k)
     ax.axvline(fit.mu, color=RED, linestyle="--", linewidth=1, label="Mean")
     ax.hlines(y, table["lower"], table["upper"], BLUE, linewidth=1.2)
@@ -68,6 +69,7 @@ def leave_one_out(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> A
 
 def funnel(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
     """Effects against their standard errors, with where the model expects them."""
+    expect_fit(fit, "funnel")
     ax, studies, se = canvas.axes(ax, (6.0, 4.2)), fit.studies, np.sqrt(fit.variances)
     if not se.max() > 0:
         raise UnavailableError("The studies have no standard errors to plot.")
@@ -121,6 +123,7 @@ def bubble(
 
     Other moderators are held at their mean, or at their commonest level.
     """
+    expect(regression, Regression, "bubble", "a regression, from a model's regress()")
     design, studies = regression._design, regression.studies
     if not design.columns:
         raise DataError("A bubble plot needs a moderator (--moderator).")
@@ -131,11 +134,11 @@ def bubble(
     fixed = {
         c: frame[c].mode()[0] if c in design.levels else frame[c].mean() for c in design.columns
     }
-    levels: Any = design.levels.get(name)
+    levels: Any = list(design.levels[name]) if name in design.levels else None
     x = (
         studies.column(name)
         if levels is None
-        else np.array([levels.index(type(levels[0])(v)) for v in frame[name]])
+        else np.array([levels.index(as_text(v)) for v in frame[name]])
     )
     grid = np.linspace(x.min(), x.max(), 25) if levels is None else np.arange(len(levels))
     line = regression.predict(fixed | {name: grid if levels is None else levels}, level=level)
@@ -185,6 +188,7 @@ def simulation(
 
     There is a panel for each combination of the other factors; `ax` gives that many axes.
     """
+    expect(result, Simulation, "simulation", "the result of simulate() or load_simulation()")
     if not result.factors:
         raise UnavailableError("The study has no factor to plot against.")
     x = x or result.factors[0]
@@ -237,15 +241,14 @@ def simulation(
             title,
         )
     if ax is None:
-        box = grid[0].figure.legend(
-            *grid[0].get_legend_handles_labels(),
-            loc="outside lower center",
-            ncols=columns,
-            frameon=False,
-            fontsize=8,
-        )
-        for text in box.get_texts():
-            text.set(**canvas.as_typed())
+        owner, place = grid[0].figure, {"loc": "outside lower center", "ncols": columns}
     else:
-        grid[0].legend(frameon=False, fontsize=8)
+        owner, place = grid[0], {}
+    # Matplotlib would drop a label that starts with an underscore, so the labels are set after.
+    names = canvas.shortened(list(values), 60)
+    box = owner.legend(
+        grid[0].lines[: len(names)], ["x"] * len(names), frameon=False, fontsize=8, **place
+    )
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set(text=name, **canvas.as_typed())
     return grid[: len(panels)]

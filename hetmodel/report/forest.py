@@ -13,11 +13,12 @@ import numpy as np
 from hetmodel.analysis.subgroups import subgroups
 from hetmodel.data.studies import MISSING, REPORTED, Studies
 from hetmodel.errors import DataError
-from hetmodel.inference.numerics import check_level, z_value
+from hetmodel.inference.caveats import ORIGINS
+from hetmodel.inference.numerics import check_level
 from hetmodel.io import render
 from hetmodel.io.cells import as_text
 from hetmodel.models import summary
-from hetmodel.models.fit import Fit
+from hetmodel.models.fit import Fit, expect_fit
 from hetmodel.models.posterior import Posterior
 from hetmodel.models.regression import test_text
 from hetmodel.report import canvas
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 # In points.
 _ROW, _GAP, _PLOT_WIDTH, _MARGIN, _AXIS = 15.0, 14.0, 210.0, 10.0, 38.0
-_NAMES = {"tau2": "τ²", "I2": "I²", "I2_A": "I²_A", "M1": "M1"}
+_NAMES = {"tau2": "τ²", "I2": "I²", "I2_Q": "I²", "I2_A": "I²_A", "M1": "M1"}
 
 
 @dataclass
@@ -40,6 +41,7 @@ class _Line:
     weight: float = math.nan
     reported: bool = True
     bold: bool = False
+    size: float = math.nan  # of a study with one arm
 
     @property
     def height(self) -> float:
@@ -71,7 +73,7 @@ def _data_columns(studies: Studies, extra: Sequence[str]) -> dict[str, list[str]
                 )
                 break
     for name in extra:
-        columns[name] = [
+        columns[render.printable(name)] = [
             "–" if x is None or x != x else as_text(x) for x in studies.column(name).tolist()
         ]
     return columns
@@ -79,7 +81,9 @@ def _data_columns(studies: Studies, extra: Sequence[str]) -> dict[str, list[str]
 
 def _summary_lines(fit: Fit, name: str, level: float) -> list[_Line]:
     ratio = "I2_A" if "I2_A" in fit.quantities else "M1"
-    rows = fit._rows(level, only=("mu", "prediction", "tau2", "I2", ratio))
+    common = "prediction" not in fit.quantities
+    shown = ("I2_Q",) if common else ("tau2", "I2", *[ratio] * (fit.studies.measure not in ORIGINS))
+    rows = fit._rows(level, only=("mu", "prediction", *shown))
     lines = [_Line("mean", f"{name} ({rows['mu'].method})", rows["mu"][:3], bold=True)]
     if "prediction" in rows and not math.isnan(rows["prediction"].lower):
         lines.append(
@@ -90,23 +94,27 @@ def _summary_lines(fit: Fit, name: str, level: float) -> list[_Line]:
         for q, row in rows.items()
         if q in _NAMES
     ]
-    return [
-        *lines,
-        _Line("text", f"Heterogeneity: {'not estimable' if fit.k == 1 else '; '.join(found)}"),
-    ]
+    if common and fit.k > 1:
+        found.append(
+            f"{test_text(fit.test('Q')).removesuffix(' (chi-square)')}; the model assumes none"
+        )
+    texts = [f"Heterogeneity: {'not estimable' if fit.k == 1 else '; '.join(found)}"]
+    texts += filter(None, [summary.impossible_text(fit.studies.scale, rows, "")])
+    return [*lines, *(_Line("text", text) for text in texts)]
 
 
 def _lines(fit: Fit, by: str | None, columns: dict[str, list[str]], level: float) -> list[_Line]:
-    studies, weights, reach = fit.studies, fit.weights, z_value(level) * np.sqrt(fit.variances)
+    studies, weights = fit.studies, fit.weights
+    lower, upper = studies._limits(fit.variances, level)
     marks = {REPORTED: "", MISSING: " †"}
 
     def study(at: int) -> _Line:
         effect, mark = studies.effect[at], marks.get(studies.variance_source[at], " *")
-        label = textwrap.fill(studies.labels[at], 44) + mark
-        values = (effect, effect - reach[at], effect + reach[at])
-        return _Line(
-            "study", label, values, [x[at] for x in columns.values()], weights[at], not mark
-        )
+        label = textwrap.fill(render.printable(studies.labels[at]), 44) + mark
+        cells = [render.printable(x[at]) for x in columns.values()]
+        line = _Line("study", label, (effect, lower[at], upper[at]), cells, weights[at], not mark)
+        line.size = math.nan if studies.n is None else studies.n[at]
+        return line
 
     if by is None:
         return [
@@ -116,7 +124,10 @@ def _lines(fit: Fit, by: str | None, columns: dict[str, list[str]], level: float
         ]
     groups, lines = subgroups(studies, by, fit.model._for_batches(fit), level=level), []
     for name, rows in groups.members.items():
-        lines += [_Line("text", textwrap.fill(f"{by}: {name}", 80), bold=True), *map(study, rows)]
+        lines += [
+            _Line("text", textwrap.fill(render.printable(f"{by}: {name}"), 80), bold=True),
+            *map(study, rows),
+        ]
         lines += [*_summary_lines(groups[name], "Subgroup", level), _Line("text", "")]
     tested = (
         [_Line("text", f"Subgroup differences: {test_text(groups.test)}")] if groups.test else []
@@ -183,7 +194,12 @@ def _draw(ax: Axes, line: _Line, y: float, heaviest: float) -> None:
 
 def _result_cells(fit: Fit, lines: Sequence[_Line]) -> list[str]:
     """With the same decimals all the way down."""
-    natural = [fit.studies.scale.natural(np.array(line.values)) for line in lines if line.values]
+    scale = fit.studies.scale
+    natural = [
+        (scale.among(x.size) if x.size > 0 else scale).natural(np.array(x.values))
+        for x in lines
+        if x.values
+    ]
     widths = [x[2] - x[1] for x in natural if 0 < x[2] - x[1] < math.inf] or [
         abs(natural[0][0]) or 1.0
     ]
@@ -194,6 +210,7 @@ def _result_cells(fit: Fit, lines: Sequence[_Line]) -> list[str]:
     def cell(line: _Line, values: Any) -> str:
         shown = [f"{x:z.{decimals}f}" if abs(x) < 1e7 else render.number(x, 2) for x in values]
         form = "[{1}, {2}]" if line.kind == "prediction" else "{} [{}, {}]"
+        form = "{}" if math.isnan(values[1]) else form
         return form.format(*shown).replace("-", "\u2212")
 
     remaining = iter(natural)
@@ -217,13 +234,22 @@ def forest(
     from matplotlib.font_manager import FontProperties
     from matplotlib.textpath import text_to_path
 
+    expect_fit(fit, "forest")
     studies, data = fit.studies, _data_columns(fit.studies, columns)
     lines = _lines(fit, by, data, check_level(level))
     sources = set(studies.variance_source)
     footer: list[str] = []
     while not lines[-1].values:  # the closing text goes below the axis
         footer.insert(0, lines.pop().label)
-    footer += ["† Variance estimated by the model."] if MISSING in sources else []
+    if MISSING in sources:
+        none = " Its estimate is 0, which gives no interval." * (not fit.variances.all())
+        footer.append(f"† Variance estimated by the model.{none}")
+    footer += [
+        line
+        for note in studies.notes
+        if note.startswith("0.5 was added")
+        for line in textwrap.wrap(render.printable(note), 110)
+    ]
     if recovered := sorted(sources - {REPORTED, MISSING}):
         footer.append(f"* Variance recovered from the {' or '.join(recovered)}.")
 

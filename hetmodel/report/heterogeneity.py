@@ -10,14 +10,14 @@ import numpy as np
 
 from hetmodel.analysis.comparison import Comparison
 from hetmodel.bayes.families import Normal
-from hetmodel.errors import UnavailableError
+from hetmodel.errors import UnavailableError, expect
 from hetmodel.inference.base import quiet
 from hetmodel.inference.measures import QUANTITIES, quantity_named
 from hetmodel.inference.numerics import lowest, z_value
 from hetmodel.inference.region import Region
 from hetmodel.io.render import level_text, number, percent
 from hetmodel.kernels.jit import Array
-from hetmodel.models.fit import Fit
+from hetmodel.models.fit import Fit, expect_fit
 from hetmodel.models.posterior import Posterior
 from hetmodel.report import canvas
 from hetmodel.report.canvas import BLUE, GREY, INK, RED, normal_density
@@ -36,10 +36,19 @@ _SYMBOLS = {
 }
 
 
-def _need_heterogeneity(fit: Fit) -> None:
+def _need_heterogeneity(fit: Fit, taker: str) -> None:
+    if not (taker == "likelihood" and isinstance(fit, Fit)):  # which keeps any moderators
+        expect_fit(fit, taker)
     fit._inference.require(QUANTITIES["I2"])
     if fit.k < 2:
         raise UnavailableError("With one study, heterogeneity is not estimable.")
+
+
+def _spaced(effect: Array, most: int = 300) -> Array:
+    """All the studies or, if there are too many to tell apart, some evenly spaced by rank."""
+    if len(effect) <= most:
+        return np.arange(len(effect))
+    return np.argsort(effect)[np.linspace(0, len(effect) - 1, most // 3).round().astype(int)]
 
 
 def _density_axes(ax: Axes) -> None:
@@ -53,7 +62,7 @@ def populations(fit: Fit, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]
 
     `ax` is a pair of axes. I2_A describes the overlap on the left, and I2 that on the right.
     """
-    _need_heterogeneity(fit)
+    _need_heterogeneity(fit, "populations")
     fit._inference.require(QUANTITIES["I2_A"])
     studies, batch, errors = fit.studies, fit._inference.batch, np.sqrt(fit.variances)
     if studies.measure == "SMD":
@@ -71,10 +80,12 @@ def populations(fit: Fit, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]
         )
     pair = canvas.figure((8.0, 3.2)).subplots(1, 2, sharex=True) if ax is None else ax
     ends = (studies.effect - 3 * spreads).min(), (studies.effect + 3 * spreads).max()
+    drawn = _spaced(studies.effect)
+    some = f" ({len(drawn)} of {fit.k:,})" * (len(drawn) < fit.k)
     panels = ((spreads, "Study populations", "I2_A"), (errors, "Sampling distributions", "I2"))
     for panel, (sds, title, measure) in zip(pair, panels, strict=True):
         canvas.axes(panel)
-        for effect, sd in zip(studies.effect, sds, strict=True):
+        for effect, sd in zip(studies.effect[drawn], sds[drawn], strict=True):
             x = effect + sd * np.linspace(-4, 4, 121)
             panel.plot(
                 x,
@@ -86,7 +97,7 @@ def populations(fit: Fit, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]
         panel.set_xlim(*ends)
         _density_axes(panel)
         canvas.label(
-            panel, title=f"{title}: {_SYMBOLS[measure]} = {percent(fit.estimate(measure))}"
+            panel, title=f"{title}{some}: {_SYMBOLS[measure]} = {percent(fit.estimate(measure))}"
         )
         canvas.effect_axis(panel, studies.scale)
     return pair
@@ -94,8 +105,9 @@ def populations(fit: Fit, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]
 
 def true_effects(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The spread of the observed effects beside that of the true ones (Borenstein et al. 2017)."""
-    _need_heterogeneity(fit)
+    _need_heterogeneity(fit, "true_effects")
     ax, split, effect = canvas.axes(ax, (6.0, 3.4)), fit.variance_split(), fit.studies.effect
+    effect = effect[_spaced(effect)]
     observed, true = np.sqrt([split.observed, split.true])
     for sd, colour, style, name in ((observed, GREY, "--", "Observed"), (true, BLUE, "-", "True")):
         text = f"{name} effects, SD {number(sd, 3)}"
@@ -107,11 +119,11 @@ def true_effects(fit: Fit, *, ax: Axes | None = None) -> Axes:
             ax.axvline(fit.mu, color=colour, label=text)
     ax.plot(
         effect,
-        np.full(fit.k, 0.03),
+        np.full(len(effect), 0.03),
         "|",
         color=INK,
         transform=ax.get_xaxis_transform(),
-        label="Studies",
+        label="Studies" if len(effect) == fit.k else f"{len(effect)} of the studies",
     )
     _density_axes(ax)
     canvas.effect_axis(ax, fit.studies.scale)
@@ -121,6 +133,7 @@ def true_effects(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def models(comparison: Comparison, quantity: str = "mu", *, ax: Axes | None = None) -> Axes:
     """One quantity under each fit of a comparison; mu comes with its prediction interval."""
+    expect(comparison, Comparison, "models", "a comparison, such as hetmodel.compare(studies)")
     wanted = quantity_named(quantity)
     ax = canvas.rows_axes(ax, list(comparison.fits), 0.36)
     rows = [
@@ -179,7 +192,7 @@ def _deviance_over_j2(region: Region, shares: Array) -> Array:
 
 def likelihood(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
     """The profile likelihood over tau2, or over J2 where variances are missing."""
-    _need_heterogeneity(fit)
+    _need_heterogeneity(fit, "likelihood")
     batch = fit._inference.batch
     batch = replace(batch, joint=batch.any_missing)
     region, cut = Region(batch, fit.model._restricted is not False, level), z_value(level) ** 2

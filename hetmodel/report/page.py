@@ -26,7 +26,7 @@ from hetmodel.io.render import Block, Bullets, Grid
 from hetmodel.io.write import check_target, input_of, write_text
 from hetmodel.models import base, summary
 from hetmodel.models.bayesian import Bayesian
-from hetmodel.models.fit import Fit
+from hetmodel.models.fit import Fit, expect_fit
 from hetmodel.models.posterior import Posterior
 from hetmodel.report import canvas, plots, references
 from hetmodel.simulation.calibration import calibrate
@@ -71,16 +71,27 @@ def _finding(fit: Fit, level: float) -> str:
         f"{mean[2]})."
     )
     new = rows.get("prediction")
-    if new is None or math.isnan(new.lower):
+    if fit.k == 1 and not isinstance(fit, Posterior):
         return f"{text} How much the true effect varies between studies cannot be estimated here."
+    if new is None:
+        return (
+            f"{text} The model assumes that every study has this same true effect. The test of "
+            "that "
+            f"gives Q = {render.number(rows['Q'].estimate)}, {render.p_value(fit.test('Q').p)}, "
+            "with "
+            f"an I2 of {render.percent(rows['I2_Q'].estimate)}; the other models below allow "
+            "effects to vary."
+        )
+    if math.isnan(new.lower):
+        return f"{text} The {new.method} method gives no range of true effects for these studies."
     _, lower, upper = summary.natural(scale, *new[:3])
     text += (
         f" In a new, similar study the true value is expected to lie between {lower} and {upper} "
-        f"({percent} prediction interval)."
+        f"({percent} prediction interval).{summary.impossible_text(scale, rows)}"
     )
     if scale.null is not None:
         null = f"{scale.natural(scale.null):g}"
-        if new.lower < scale.null < new.upper:
+        if new.lower <= scale.null <= new.upper:
             return (
                 f"{text} That range includes {null}, so in some settings the effect may be absent "
                 "or reversed."
@@ -113,9 +124,9 @@ class _Report:
 
     def forest(self, section: _Section) -> None:
         _need_rows(self.fit)
-        caption = (
-            "Each study with its interval, the mean (diamond), and the prediction interval (bar)."
-        )
+        new = self.fit._rows(self.level, only=["prediction"]).get("prediction")
+        bar = ", and the prediction interval (bar)" * bool(new and not math.isnan(new.lower))
+        caption = f"Each study with its interval, the mean (diamond){bar}."
         section.draw(caption, plots.forest, self.fit, by=self.by, level=self.level)
 
     def measures(self, section: _Section) -> None:
@@ -156,7 +167,7 @@ class _Report:
             )
             text += (
                 f"\nThe probability of a value below {scale.natural(scale.null):g} is "
-                f"{_chance(mean)} for the mean and {_chance(new)} for a new study."
+                f"{render.chance(mean)} for the mean and {render.chance(new)} for a new study."
             )
         section.say(text, f"Priors: {posterior.priors}.", *posterior._details())
         section.draw(
@@ -201,10 +212,6 @@ class _Report:
         )
 
 
-def _chance(p: float) -> str:
-    return "over 99.9%" if p > 0.999 else "under 0.1%" if p < 0.001 else render.percent(p)
-
-
 _SECTIONS = {
     "forest": "The studies",
     "measures": "Measures of heterogeneity",
@@ -234,6 +241,7 @@ def write_report(
 
     check_target(path, input_of(fit))
     fit = base.fit(fit) if isinstance(fit, Studies) else fit
+    expect_fit(fit, "write_report")
     studies = fit.studies
     if by is not None:
         studies.column(by)
@@ -251,10 +259,10 @@ def write_report(
             getattr(report, section.key)(section)
         except DataError as error:
             section.say(f"Not available. {error}")
-    methods = (
-        fit.methods_text(level)
-        + " Ratio measures follow Lin 2020, Yang et al. 2025 and Cairns and Prendergast 2020."
-    )
+    methods = fit.methods_text(level)
+    sources = {"R_b": "Lin 2020", "I2_A": "Yang et al. 2025", "M1": "Cairns and Prendergast 2020"}
+    if used := [x for name, x in sources.items() if name in fit.quantities and fit.k > 1]:
+        methods += f" Ratio measures follow {' and '.join(used)}."
     origin = studies._origin
     libraries = ["numpy", "scipy", "numba", *(["pymc"] if bayesian.engine == "pymc" else [])]
     checksum = (

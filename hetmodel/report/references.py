@@ -20,10 +20,12 @@ _WORKS = {
     "Paule": "Paule RC, Mandel J (1982). J Res Natl Bur Stand 87:377.",
     "Rhodes": "Rhodes KM, Turner RM, Higgins JPT (2015). J Clin Epidemiol 68:52.",
     "Sangnawakij": "Sangnawakij P, Böhning D, et al. (2019). Stat Methods Med Res 28:196.",
+    "Shi et al": "Shi J, Luo D, Weng H, et al. (2020). Res Synth Methods 11:641.",
     "Sidik": "Sidik K, Jonkman JN (2005). J R Stat Soc C 54:367.",
     "Turner": "Turner RM, Jackson D, Wei Y, Thompson SG, Higgins JPT (2015). Stat Med 34:984.",
     "Viechtbauer 2005": "Viechtbauer W (2005). J Educ Behav Stat 30:261.",
     "Viechtbauer 2007": "Viechtbauer W (2007). Stat Med 26:37.",
+    "Wan et al": "Wan X, Wang W, Liu J, Tong T (2014). BMC Med Res Methodol 14:135.",
     "Yang": (
         "Yang K, Lin E, Xu W, Zhu L, Tong T (2025). An alternative measure for quantifying the "
         "heterogeneity in meta-analysis. Stat Med."

@@ -17,7 +17,7 @@ from hetmodel.inference.measures import quantity_named
 from hetmodel.io.render import Block, Bullets, Grid, Summarised, level_text, number, percent
 from hetmodel.models import summary
 from hetmodel.models.estimators import REML
-from hetmodel.models.fit import Fit
+from hetmodel.models.fit import Fit, expect_fit
 from hetmodel.models.posterior import Posterior
 from hetmodel.simulation.runner import simulate
 
@@ -135,7 +135,7 @@ def calibrate(
     is 2,000, or 500 where each fit integrates over missing variances. Bootstraps and other
     methods that take milliseconds a fit are left to `simulate`.
     """
-    fit._require_plain()
+    expect_fit(fit, "calibrate")
     if fit.k < 2:
         raise UnavailableError("Calibration needs at least two studies.")
     batch, model = fit._inference.batch, fit.model._for_batches(fit)

@@ -18,7 +18,7 @@ from hetmodel.inference.measures import QUANTITIES, Point, Quantity
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.threads import frozen, serial
 from hetmodel.models.results import Fits
-from hetmodel.simulation import tallies
+from hetmodel.simulation import sources, tallies
 from hetmodel.simulation.designs import DESIGNS
 from hetmodel.simulation.study import Entrant, Study
 
@@ -83,7 +83,11 @@ def draw(study: Study, chunk: Chunk) -> tuple[Batch, _Truth, int]:
         np.random.SeedSequence(study.seed, spawn_key=(chunk.scenario, chunk.index))
     )
     design = DESIGNS[study.design] if isinstance(study.design, str) else study.design
-    data = design(rng, chunk.replicates, **chunk.settings)
+    token = sources.FORMAT_1.set(study.format == 1)
+    try:
+        data = design(rng, chunk.replicates, **chunk.settings)
+    finally:
+        sources.FORMAT_1.reset(token)
     if not isinstance(data, Mapping) or np.shape(data.get("effect", 0))[:1] != (chunk.replicates,):
         raise DataError("A design must return a dict whose 'effect' has a row per replicate.")
     for key in set(data) - set(_KEYS):
@@ -141,11 +145,13 @@ def _estimates(fits: Fits, quantity: Quantity, truth: Array | None) -> Tallied:
 
 
 def _intervals(
-    study: Study, fits: Fits, quantity: Quantity, truth: Array | None, seed: int
+    study: Study, label: str, fits: Fits, quantity: Quantity, truth: Array | None, seed: int
 ) -> Tallied:
     name = quantity.name
     options = {"seed": seed, "resamples": study.resamples, "widest_at_zero": study.widest_at_zero}
-    for method in methods_for(study, fits, name):
+    recorded = (study.methods or {}).get(label, {}).get(name)
+    chosen = methods_for(study, fits, name)
+    for method in [x for x in recorded or () if x in fits.methods(name)] or chosen:
         limits = fits.interval(name, method, study.level, **options)  # type: ignore[arg-type]
         ok = ~np.isnan(limits.lower) & ~np.isnan(limits.upper)
         lower, upper = limits.lower[ok], limits.upper[ok]
@@ -186,14 +192,15 @@ def _agreement(study: Study, fits: Fits) -> Tallied:
         yield f"{first} vs {second}", "", "kappa", table.astype(float)
 
 
-def _tallied(study: Study, fits: Fits, truth: _Truth, seed: int, with_tests: bool) -> Tallied:
+def _tallied(study: Study, label: str, fits: Fits, truth: _Truth, seed: int) -> Tallied:
     available = set(fits.quantities)
     for quantity in (QUANTITIES[name] for name in study.quantities if name in available):
         yield from _estimates(fits, quantity, truth.of(quantity))
-        yield from _intervals(study, fits, quantity, truth.of(quantity), seed)
+        yield from _intervals(study, label, fits, quantity, truth.of(quantity), seed)
     if available.issuperset(study.agreement):
         yield from _agreement(study, fits)
-    if with_tests:
+    # The tests do not depend on the model, so they are listed once, under the first.
+    if study.tests and label == next(iter(study.models)):
         yield from _tests(study, fits, truth.point.tau2 == 0, seed)
     if fits._inference.batch.measure in ("OR", "RR"):  # double-zero studies are left out
         yield "k", "", "mean", tallies.moments(1.0 * fits.k)
@@ -204,9 +211,7 @@ def run_chunk(study: Study, chunk: Chunk) -> dict[str, Array]:
     found = {}
     with serial(), quiet():
         batch, truth, seed = draw(study, chunk)
-        for position, (label, entrant) in enumerate(study.models.items()):
-            # The tests do not depend on the model, so they are listed once, under the first.
-            with_tests = bool(study.tests) and position == 0
-            for *key, tally in _tallied(study, fit(entrant, batch), truth, seed, with_tests):
+        for label, entrant in study.models.items():
+            for *key, tally in _tallied(study, label, fit(entrant, batch), truth, seed):
                 found[json.dumps([label, *key])] = tally
     return found

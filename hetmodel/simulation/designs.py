@@ -7,7 +7,10 @@ add `mu`, `tau2`, `sigma2`, `true_variance` and `new_effect`; mu and tau2 defaul
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -18,10 +21,11 @@ from hetmodel.data.conversions import hedges_correction, pooled_variance, smd_va
 from hetmodel.data.counts import two_by_two
 from hetmodel.errors import DataError, choose, whole_number
 from hetmodel.kernels.jit import Array
-from hetmodel.simulation.sources import draw, expected
+from hetmodel.simulation.sources import FORMAT_1, draw, expected
 
 Design = Callable[..., dict[str, Any]]
 DESIGNS: dict[str, Design] = {}
+_LEAST_RISK = 1e-9
 _Rng = np.random.Generator
 
 
@@ -41,24 +45,53 @@ def _number(name: str, value: Any, least: float = -math.inf, most: float = math.
     return float(value)
 
 
-def _true_effects(
-    rng: _Rng, shape: tuple[int, int], mu: float, tau2: float, effects: str, shape_of: Any
-) -> Array:
-    """Of mean mu and variance tau2, whatever their distribution."""
-    kind = choose("effects", effects, ("normal", "t", "skewed"))
-    if kind == "normal":
-        standard = rng.standard_normal(shape)
-    elif kind == "t":
-        df = _number("df", shape_of[0], 2.001)
-        standard = rng.standard_t(df, shape) * math.sqrt(1.0 - 2.0 / df)
-    else:
-        form = 4.0 / _number("skewness", shape_of[1], 1e-3) ** 2
-        standard = (rng.standard_gamma(form, shape) - form) / math.sqrt(form)
-    return mu + math.sqrt(tau2) * standard
+@dataclass(frozen=True)
+class _Effects:
+    """The law of the true effects: of mean mu and variance tau2, whatever its kind."""
+
+    mu: float
+    tau2: float
+    kind: str
+    shape: float  # the degrees of freedom of t, or the shape of the gamma
+
+    def _scaled(self, values: Array) -> Array:
+        if self.kind == "t":
+            values = values * math.sqrt(1.0 - 2.0 / self.shape)
+        elif self.kind == "skewed":
+            values = (values - self.shape) / math.sqrt(self.shape)
+        return self.mu + math.sqrt(self.tau2) * values
+
+    def draw(self, rng: _Rng, size: tuple[int, int]) -> Array:
+        if self.kind == "normal":
+            return self._scaled(rng.standard_normal(size))
+        return self._scaled(
+            (rng.standard_t if self.kind == "t" else rng.standard_gamma)(self.shape, size)
+        )
+
+    def quantiles(self, p: Array) -> Array:
+        if self.kind == "normal":
+            return self._scaled(special.ndtri(p))
+        return self._scaled(
+            (special.stdtrit if self.kind == "t" else special.gammaincinv)(self.shape, p)
+        )
+
+
+def _effects(mu: Any, tau2: float, kind: str, df: Any, skewness: Any) -> _Effects:
+    kind, shape = choose("effects", kind, ("normal", "t", "skewed")), 0.0
+    if kind != "normal":
+        shape = (
+            _number("df", df, 2.001)
+            if kind == "t"
+            else 4.0 / _number("skewness", skewness, 1e-3) ** 2
+        )
+    return _Effects(_number("mu", mu), tau2, kind, shape)
 
 
 def _design(name: str) -> Callable[[Design], Design]:
-    """Register `function(rng, theta, **its own settings)`, adding the settings that all share."""
+    """Register `function(rng, theta, law, **its own settings)`, adding those that all share.
+
+    It may return `possible`, a function that brings a new study's effect within its bounds.
+    """
 
     def register(function: Design) -> Design:
         def design(
@@ -78,9 +111,11 @@ def _design(name: str) -> Callable[[Design], Design]:
                 raise DataError("Give either tau2 or tau.")
             tau2 = _number("tau2", tau2, 0.0) if tau is None else _number("tau", tau, 0.0) ** 2
             shape = (replicates, whole_number("k", k, 2) + 1)
-            theta = _true_effects(rng, shape, _number("mu", mu), tau2, effects, (df, skewness))
-            data = function(rng, theta[:, 1:], mu, **settings)
-            return {"mu": mu, "tau2": tau2, "new_effect": theta[:, 0], **data}
+            law = _effects(mu, tau2, effects, df, skewness)
+            theta = law.draw(rng, shape)
+            data = function(rng, theta[:, 1:], law, **settings)
+            new = data.pop("possible", np.asarray)(theta[:, 0])
+            return {"mu": mu, "tau2": tau2, "new_effect": new, **data}
 
         design.own = function  # type: ignore[attr-defined]
         DESIGNS[name] = design
@@ -98,7 +133,7 @@ def _one_of(**given: Any) -> tuple[str, Any]:
 
 @_design("normal")
 def _normal(
-    rng: _Rng, theta: Array, mu: float, *, variance: Any = None, se: Any = None
+    rng: _Rng, theta: Array, law: _Effects, *, variance: Any = None, se: Any = None
 ) -> dict[str, Any]:
     name, source = _one_of(variance=variance, se=se)
     values = draw(name, source, rng, theta.shape)
@@ -147,7 +182,7 @@ def _raw_means(
 
 @_design("MEAN")
 def _mean(
-    rng: _Rng, theta: Array, mu: float, *, n: Any, sigma2: Any = 1.0, missing: float = 0.0
+    rng: _Rng, theta: Array, law: _Effects, *, n: Any, sigma2: Any = 1.0, missing: float = 0.0
 ) -> dict[str, Any]:
     return _raw_means(rng, theta, {"n": _sizes("n", n, rng, theta.shape)}, sigma2, missing) | {
         "measure": "MEAN"
@@ -158,7 +193,7 @@ def _mean(
 def _md(
     rng: _Rng,
     theta: Array,
-    mu: float,
+    law: _Effects,
     *,
     n: Any = None,
     n1: Any = None,
@@ -175,7 +210,7 @@ def _md(
 def _smd(
     rng: _Rng,
     theta: Array,
-    mu: float,
+    law: _Effects,
     *,
     n: Any = None,
     n1: Any = None,
@@ -190,16 +225,42 @@ def _smd(
     effect *= hedges_correction(df) if corrected else 1.0
     variances = {
         "variance": smd_variance(effect, one, two),
-        "true_variance": smd_variance(np.array(mu), one, two),
+        "true_variance": smd_variance(np.array(law.mu), one, two),
     }
     return {"effect": effect, "n1": one, "n2": two, "measure": "SMD", **variances}
+
+
+def _treated(measure: str, control: Array, effect: Any) -> Array:
+    if measure == "OR":
+        return special.expit(special.logit(control) + effect)
+    risk = control * np.exp(effect) if measure == "RR" else control + effect
+    return np.clip(risk, _LEAST_RISK, 1.0 - _LEAST_RISK)
+
+
+def _possible(measure: str, control: Array, effect: Array) -> Array:
+    """The effect that is left once the treated risk is kept within 0 and 1."""
+    ends = _LEAST_RISK, 1.0 - _LEAST_RISK
+    return np.clip(effect, *(np.log(x / control) if measure == "RR" else x - control for x in ends))
+
+
+@lru_cache(maxsize=64)
+def _drawn_moments(measure: str, law: _Effects, risks: tuple[float, ...]) -> dict[str, float]:
+    """The mean and variance of the possible effects, by how far they fall short of the law's."""
+    effects = law.quantiles((np.arange(8192) + 0.5) / 8192) - law.mu
+    first = second = 0.0
+    for risk, count in Counter(risks).items():
+        kept = _possible(measure, np.array(risk), effects + law.mu) - law.mu
+        kept = np.where(np.isclose(kept, effects, 0, 1e-12), effects, kept)
+        first += (kept - effects).mean() * count / len(risks)
+        second += (kept**2 - effects**2).mean() * count / len(risks)
+    return {"mu": law.mu + first, "tau2": max(law.tau2 + second - first**2, 0.0)}
 
 
 @_design("binary")
 def _binary(
     rng: _Rng,
     theta: Array,
-    mu: float,
+    law: _Effects,
     *,
     risk: Any,
     measure: str = "OR",
@@ -214,21 +275,28 @@ def _binary(
     if control.max() >= 1:
         raise DataError("risk must lie between 0 and 1.")
 
-    def treated(effect: Any) -> Array:
-        if measure == "OR":
-            return special.expit(special.logit(control) + effect)
-        return np.clip(
-            control * np.exp(effect) if measure == "RR" else control + effect, 1e-9, 1 - 1e-9
-        )
-
     a, c = (
         rng.binomial(n.astype(int), p, theta.shape)
-        for n, p in ((one, treated(theta)), (two, control))
+        for n, p in ((one, _treated(measure, control, theta)), (two, control))
     )
     add = 0.5 * ((a == 0) | (c == 0) | (a == one) | (c == two))
     effect, variance = two_by_two(measure, a + add, one - a + add, c + add, two - c + add)
     if measure != "RD":
         effect[(a + c == 0) | (a + c == one + two)] = np.nan
-    p = treated(mu)
+    truth: dict[str, Any] = {"mu": law.mu}
+    if measure != "OR" and not FORMAT_1.get():
+        many = (2 + (1 << 16) // theta.shape[1], theta.shape[1])
+        risks = draw("risk", risk, np.random.default_rng(0), many)
+        spaced = np.quantile(risks, (np.arange(256) + 0.5) / 256, method="inverted_cdf")
+        truth = _drawn_moments(measure, law, tuple(risks[0] if len(risks) == 1 else spaced))
+        rows = np.arange(len(theta))  # a new study has the control risk of another replicate's
+        others = np.broadcast_to(control, theta.shape)[rows - 1, rows % theta.shape[1]]
+        truth = {**truth, "possible": lambda new: _possible(measure, others, new)}
+    p = _treated(measure, control, truth["mu"])
     true = two_by_two(measure, one * p, one * (1 - p), two * control, two * (1 - control))[1]
-    return {"effect": effect, "variance": variance, "true_variance": true, "measure": measure}
+    return {
+        "effect": effect,
+        "variance": variance,
+        "true_variance": true,
+        "measure": measure,
+    } | truth

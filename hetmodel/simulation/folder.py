@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import json
 import os
+import uuid
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +16,7 @@ from hetmodel.errors import DataError
 from hetmodel.io.write import atomic, json_text, write_text
 from hetmodel.kernels.jit import Array
 from hetmodel.simulation.chunks import Chunk
-
-FORMAT = 1
+from hetmodel.simulation.study import FORMAT
 
 
 class Folder:
@@ -43,9 +44,7 @@ class Folder:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             if all(file.name.startswith(".") for file in self.path.iterdir()):
-                write_text(
-                    self._manifest, json_text({"format": FORMAT, "study": description, **about})
-                )
+                self._begin(json_text({"format": FORMAT, "study": description, **about}))
             found = self.manifest()
             if different := [
                 key for key, value in description.items() if found["study"].get(key) != value
@@ -60,6 +59,26 @@ class Folder:
                 f"Cannot use {str(self.path)!r} as a folder: {error.strerror}."
             ) from None
         return found
+
+    def _begin(self, text: str) -> None:
+        """Write the manifest whole, unless another run has just done so."""
+        draft = self.path / f".{uuid.uuid4().hex}"
+        write_text(draft, text)
+        try:
+            os.link(draft, self._manifest)
+        except FileExistsError:
+            pass
+        except OSError:  # a file system without links
+            with suppress(FileExistsError), self._manifest.open("x", encoding="utf-8") as file:
+                file.write(text)
+        finally:
+            draft.unlink()
+
+    def finish(self, summary: str, rows: int) -> None:
+        """Format 1's manifest stays as it was written."""
+        if (found := self.manifest())["format"] > 1:
+            write_text(self._manifest, json_text(found | {"rows": rows}))
+        write_text(self.summary, summary)
 
     def _file(self, chunk: Chunk) -> Path:
         return self.path / "chunks" / f"{chunk.scenario}-{chunk.index}.npz"

@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
+import io
 import json
+import math
 import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 from hetmodel._version import VERSION
-from hetmodel.errors import DataError, HetmodelError, needs_extra, warn, whole_number
+from hetmodel.errors import DataError, HetmodelError, warn
 from hetmodel.inference.base import quiet
-from hetmodel.inference.measures import QUANTITIES
 from hetmodel.io.render import Block, Bullets, Grid, Summarised
-from hetmodel.io.write import csv_text, write_text
+from hetmodel.io.write import csv_text
 from hetmodel.kernels.jit import Array
-from hetmodel.kernels.threads import thread_count
-from hetmodel.models.missing import AllowsMissing
-from hetmodel.simulation import chunks, sources, tallies
-from hetmodel.simulation.chunks import Chunk, run_chunk
+from hetmodel.simulation import sources, tallies
+from hetmodel.simulation.chunks import Chunk
 from hetmodel.simulation.folder import Folder
+from hetmodel.simulation.rehearsal import refuse_stale, rehearse
 from hetmodel.simulation.study import COLUMNS, Study, load_study
+from hetmodel.simulation.workers import Submit, executor
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_BEGUN_BY = "This run was begun by hetmodel {}, and keeps its chunks, definitions and methods."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -77,75 +79,6 @@ class Simulation(Summarised):
         return [*blocks, Bullets("Notes", self.notes)]
 
 
-def _check(study: Study) -> list[str]:
-    """Try every scenario on two replicates, so that a mistake shows before the work starts."""
-    notes: dict[str, None] = {}
-    given: set[Any] = set()
-    for at, settings in enumerate(study.scenarios()):
-        try:
-            with quiet():
-                batch = chunks.draw(study, Chunk(at, 0, 2, settings))[0]
-                for position, (label, entrant) in enumerate(study.models.items()):
-                    if batch.any_missing and not (
-                        entrant.complete_cases or isinstance(entrant.model, AllowsMissing)
-                    ):
-                        raise DataError(
-                            f"{label} needs every variance. Use Sangnawakij, or drop "
-                            f'those studies with {{ model = "{entrant.model.name}", '
-                            "complete_cases = true }."
-                        )
-                    fits = chunks.fit(entrant, batch)
-                    if study.tests and position == 0:
-                        fits.tests(study.tests, resamples=1)
-                    for name in (*study.quantities, *study.agreement):
-                        if reason := fits._inference.obstacle(QUANTITIES[name]):
-                            notes[f"{label} gives no {name}: {reason}."] = None
-                        else:
-                            given |= {name, *((name, method) for method in fits.methods(name))}
-        except DataError as error:
-            where = ", ".join(
-                f"{name} = {sources.describe(settings[name])}" for name in study.factors
-            )
-            raise DataError(f"In the study{f' at {where}' if where else ''}: {error}") from None
-    for name in (*study.quantities, *study.agreement):
-        if name not in given:
-            raise DataError(next(note for note in notes if f" no {name}:" in note))
-        for method in study.intervals.get(name, ()):
-            if (name, method) not in given:
-                raise DataError(f"None of these models has the {method!r} interval for {name}.")
-    return list(notes)
-
-
-Submit = Callable[..., Any]
-
-
-@contextmanager
-def _executor(
-    workers: int | None, client: Any, scheduler: str | None
-) -> Iterator[tuple[Submit, int]]:
-    """A function that starts a chunk and returns its future, and how many to keep under way."""
-    with ExitStack() as stack:
-        if scheduler is not None:
-            try:
-                from distributed import Client
-            except ImportError:
-                raise needs_extra("Running on a cluster", "cluster") from None
-            try:
-                client = stack.enter_context(Client(scheduler, set_as_default=False))
-            except (OSError, ValueError) as error:
-                raise DataError(
-                    f"Cannot reach a Dask scheduler at {scheduler!r}: {error}"
-                ) from None
-        if client is not None:
-            room = 4 * max(sum(client.nthreads().values()), 16)
-            yield (lambda *arguments: client.submit(run_chunk, *arguments, pure=False)), room
-        else:
-            count = thread_count() if workers is None else whole_number("workers", workers)
-            pool = ThreadPoolExecutor(count, "hetmodel-simulation")
-            stack.callback(pool.shutdown, cancel_futures=True)
-            yield (lambda *arguments: pool.submit(run_chunk, *arguments)), 4 * count
-
-
 def _results(
     study: Study, todo: Iterable[Chunk], folder: Folder | None, submit: Submit, room: int
 ) -> Iterator[tuple[Chunk, dict[str, Array]]]:
@@ -155,7 +88,7 @@ def _results(
     def oldest() -> tuple[Chunk, dict[str, Array]]:
         chunk, found = waiting.popleft()
         if not isinstance(found, dict):
-            found = found.result()
+            found = found()
             if folder:
                 folder.save(chunk, found)
         return chunk, found
@@ -200,26 +133,22 @@ def simulate(
     import pandas as pd
 
     plan = load_study(study)
-    notes, scenarios = _check(plan), plan.scenarios()
-    todo = (
+    tried, scenarios = rehearse(plan), plan.scenarios()
+    notes, rows = list(tried.notes), []
+    todo = [
         Chunk(at, index, size, settings)
         for at, settings in enumerate(scenarios)
         for index, size in enumerate(plan.chunks(settings))
-    )
-    rows = []
-    with _executor(workers, client, scheduler) as (submit, room), ExitStack() as stack:
+    ]
+    with executor(workers, client, scheduler) as (submit, room), ExitStack() as stack:
         folder = None if out is None else Folder(out)
         if folder:
-            started = folder.claim(
-                plan.description(), version=VERSION, factors=plan.factors, notes=notes
-            )
-            if started["version"] != VERSION:
-                notes.append(
-                    warn(
-                        f"This run was begun by hetmodel {started['version']}; its chunks are "
-                        "reused."
-                    )
-                )
+            about = {"factors": plan.factors, "notes": notes, "methods": tried.methods}
+            begun = folder.claim(plan.description(), version=VERSION, probes=tried.probes, **about)
+            plan = replace(plan, format=begun["format"], methods=begun.get("methods"))
+            refuse_stale(plan, folder, todo, tried.probes, begun)
+            if begun["version"] != VERSION:
+                notes.append(warn(_BEGUN_BY.format(begun["version"])))
         advance = stack.enter_context(_progress(plan.replicates * len(scenarios), progress))
         for at, parts in groupby(
             _results(plan, todo, folder, submit, room), lambda part: part[0].scenario
@@ -234,11 +163,11 @@ def simulate(
                     *which, name = json.loads(key)
                     rows += [
                         [*levels, *which, metric, *map(float, x)]
-                        for metric, x in tallies.metrics(name, total)
+                        for metric, x in tallies.metrics(name, total, plan.format)
                     ]
     table = pd.DataFrame(rows, columns=[*plan.factors, *COLUMNS])
     if folder:
-        write_text(folder.summary, csv_text(table))
+        folder.finish(csv_text(table), len(table))
     return _finished(table, plan.factors, plan.replicates, plan.level, notes)
 
 
@@ -260,13 +189,37 @@ def load_simulation(path: str | os.PathLike[str]) -> Simulation:
 
     folder = Folder(path)
     about = folder.manifest()
-    if not folder.summary.exists():
-        raise HetmodelError(f"The study in {str(path)!r} is not finished. Run it again to resume.")
-    table = pd.read_csv(
-        folder.summary,
-        dtype=dict.fromkeys(COLUMNS[:4], str),
-        keep_default_na=False,
-        converters=dict.fromkeys(COLUMNS[4:], lambda text: float(text or "nan")),  # to the last bit
-    )
+    try:
+        raw = folder.summary.read_bytes()
+        table = pd.read_csv(
+            io.BytesIO(raw),
+            dtype=dict.fromkeys(COLUMNS[:4], str),
+            keep_default_na=False,
+            converters=dict.fromkeys(COLUMNS[4:], lambda x: float(x or "nan")),  # to the last bit
+        )
+        whole = raw.endswith(b"\n") and list(table) == [*about["factors"], *COLUMNS]
+    except (OSError, ValueError):
+        whole = False
+    if not (
+        whole
+        and len(table) >= about.get("rows", 0)
+        and len(table) >= _rows_of_format_1(folder, about)
+    ):
+        raise HetmodelError(
+            f"The study in {str(path)!r} is not finished, or its summary.csv is cut short. Run it "
+            "again to resume."
+        )
     study = about["study"]
     return _finished(table, about["factors"], study["replicates"], study["level"], about["notes"])
+
+
+def _rows_of_format_1(folder: Folder, about: Mapping[str, Any]) -> int:
+    """It did not record them, but each scenario's first chunk shows how many it has."""
+    if about["format"] > 1:
+        return 1
+    levels = (len(x) for name, x in about["study"]["settings"] if name in about["factors"])
+    firsts = (folder.load(Chunk(at, 0, 0, {})) for at in range(math.prod(levels)))
+    return sum(
+        sum(3 if json.loads(key)[-1] in ("error", "estimates") else 1 for key in found or ()) or 1
+        for found in firsts
+    )

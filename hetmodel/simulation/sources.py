@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from hetmodel import datasets
 from hetmodel.errors import DataError, unknown
 from hetmodel.io.reader import read
 from hetmodel.kernels.jit import Array
 
+# Set while drawing for a folder of format 1, which keeps the true values that it began with.
+FORMAT_1 = ContextVar("format 1", default=False)
 Shape = tuple[int, int]
 _Rng = np.random.Generator
 
@@ -83,12 +88,20 @@ def draw(name: str, source: Any, rng: _Rng, shape: Shape) -> Array:
 
 
 def expected(source: Any, values: Array) -> float:
-    """The mean of a source, where it has a simple one, and otherwise that of its draws."""
-    kind, arguments = next(iter(source.items())) if isinstance(source, Mapping) else ("", (0,))
+    """The mean of a source. One that is not random gives the same `values` every time."""
+    kind, arguments = next(iter(source.items())) if isinstance(source, Mapping) else ("", (0, 0))
     if kind in ("uniform", "integers", "sample"):
         return float(np.mean(arguments))
-    if kind in ("gamma", "normal"):
-        return float(np.prod(arguments) if kind == "gamma" else arguments[0])
+    if kind == "gamma":
+        return float(np.prod(arguments))
+    if kind == "normal":
+        mean, sd = arguments
+        if not sd or FORMAT_1.get():
+            return float(mean)
+        density = math.exp(-0.5 * (mean / sd) ** 2) / math.sqrt(2.0 * math.pi)
+        return float(mean + sd * density / special.ndtr(mean / sd))  # only positive draws are kept
+    if kind == "loguniform" and arguments[0] < arguments[1] and not FORMAT_1.get():
+        return float((arguments[1] - arguments[0]) / math.log(arguments[1] / arguments[0]))
     return float(values.mean())
 
 

@@ -25,6 +25,7 @@ from hetmodel.models.estimators import Estimator
 from hetmodel.simulation import sources
 from hetmodel.simulation.designs import DESIGNS, Design
 
+FORMAT = 2  # of a study's folder
 COLUMNS = ("model", "quantity", "interval", "metric", "value", "mcse")
 _RUN: dict[str, Any] = {
     "models": ["REML"],
@@ -64,6 +65,9 @@ class Study:
     cutoffs: Sequence[float]
     widest_at_zero: bool
     chunk: int | None
+    # How a folder was begun. These are no part of what the user asked for.
+    format: int = FORMAT
+    methods: Mapping[str, Mapping[str, Sequence[str]]] | None = None  # by model and quantity
 
     @property
     def factors(self) -> list[str]:
@@ -97,7 +101,8 @@ class Study:
 
     def description(self) -> dict[str, Any]:
         """All that decides the result, in JSON's types."""
-        return plain(_described(self))
+        found = plain(_described(self))
+        return {key: value for key, value in found.items() if key not in ("format", "methods")}
 
 
 def _described(value: Any) -> Any:

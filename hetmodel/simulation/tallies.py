@@ -100,7 +100,7 @@ def kappa(table: Array) -> Measured:
     return found.kappa, np.sqrt(np.maximum(found.var_kappa, 0.0))
 
 
-def metrics(name: str, totals: Array) -> Iterator[tuple[str, Measured]]:
+def metrics(name: str, totals: Array, format: int) -> Iterator[tuple[str, Measured]]:
     """The metrics that the tally of this name gives."""
     if name == "error":
         yield from (("bias", mean(totals)), ("empirical_se", standard_deviation(totals)))
@@ -110,7 +110,20 @@ def metrics(name: str, totals: Array) -> Iterator[tuple[str, Measured]]:
         yield "q3", quantile(totals, 0.75)
     elif name == "median_width":
         yield name, quantile(totals, 0.5)
+    elif name == "model_se" and format > 1:  # format 1 has the mean of the SEs
+        yield name, root_mean_square(totals)
     elif name == "kappa":
         yield name, kappa(totals)
     else:
         yield name, share(totals) if len(totals) == 2 else mean(totals)
+
+
+def same(one: dict[str, Array], other: dict[str, Array]) -> bool:
+    """Whether two runs of a chunk agree, as far as two processors would."""
+    return one.keys() == other.keys() and all(
+        x.dtype == np.int32  # a histogram, whose values are summed elsewhere too
+        or np.allclose(
+            x, other[key], 1e-6, 1.0 if len(x) != 5 else 1e-7 * np.sqrt(x[0] * x[2]), True
+        )
+        for key, x in one.items()
+    )

@@ -1,0 +1,69 @@
+"""What must be said beside an interval, whichever method made it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hetmodel.data.scales import Scale, scale_of
+from hetmodel.inference import measures
+from hetmodel.inference.base import POSTERIOR, Inference, Method, Request
+from hetmodel.kernels.jit import Array
+
+FITTED_VARIANCES = "From fitted variances, not reported ones."
+IMPOSSIBLE = "The interval reaches values that this measure cannot have."
+_NO_LIMIT = "so CV_B has no upper limit, and M1 and M2 reach 1."
+# What a mean of 0 stands for, where that is arbitrary.
+ORIGINS = {
+    "PLO": "a proportion of 50%",
+    "PFT": "0 on the double arcsine scale",
+    "IRLN": "a rate of 1 in this unit of time",
+}
+
+Notes = Iterator[tuple[Any, str]]
+
+
+def impossible(scale: Scale, limits: Array) -> Array:
+    """The double arcsine goes back to a possible proportion from any value."""
+    low, high = (-np.inf, np.inf) if scale.transform else scale.bounds
+    return (limits[:, 0] < low) | (limits[:, 1] > high)
+
+
+def about(inference: Inference, request: Request, method: Method, limits: Array) -> Notes:
+    batch, quantity = inference.batch, request.quantity
+    if method.caveat:
+        yield True, method.caveat
+    if quantity.family in (measures.MEAN, measures.PREDICTION) and batch.measure in ("RD", "PR"):
+        yield impossible(scale_of(batch.measure), limits), IMPOSSIBLE
+    if quantity.family == measures.RATIO:
+        yield from _about_ratio(inference, request, limits)
+    if batch.any_missing and quantity.name in ("I2", "H2", "R_I", "R_M", "R_b", "DR", "Q"):
+        yield batch.missing > 0, FITTED_VARIANCES
+    if batch.measure == "generic" and quantity.name in ("I2_A", "J2", "I2_ANOVA"):
+        yield True, "Takes the effects as raw means or their differences; give the measure."
+
+
+def _about_ratio(inference: Inference, request: Request, limits: Array) -> Notes:
+    """A ratio's interval has a mean's interval inside it, which need not be the one on show."""
+    if origin := ORIGINS.get(inference.batch.measure):
+        yield True, f"This sets tau against the mean's distance from {origin}, so do not report it."
+    if inference.kind == POSTERIOR:
+        return
+    mu = request._replace(quantity=measures.QUANTITIES["mu"])
+    shown = inference.method(mu.quantity, None)
+    mean = inference.cached(("shown", shown.name, mu), lambda: shown.function(inference, mu)).values
+    holds_zero = (mean[:, 0] <= 0) & (mean[:, 1] >= 0)
+    unbounded = limits[:, 1] >= (1.0 if request.quantity.is_share else np.inf)
+    own = ~(request.widest_at_zero & (inference.estimate(measures.QUANTITIES["tau2"]) == 0))
+    yield unbounded & holds_zero & own, f"The {shown.name} interval for mu includes 0, {_NO_LIMIT}"
+    yield (
+        unbounded & ~holds_zero & own & (inference.estimate(request.quantity) > 0),
+        f"This method allows a mean of 0, unlike the {shown.name} interval for mu, {_NO_LIMIT}",
+    )
+    yield (
+        ~unbounded & holds_zero & (limits[:, 1] > 0),
+        f"The {shown.name} interval for mu reaches 0, where CV_B has no limit. This method takes a "
+        "narrower one, so its upper limit may be too low.",
+    )

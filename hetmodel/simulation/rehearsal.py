@@ -1,0 +1,93 @@
+"""Try a study on two replicates a scenario, and check that a folder's chunks are still its own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hetmodel.errors import DataError
+from hetmodel.inference.base import quiet
+from hetmodel.inference.measures import QUANTITIES
+from hetmodel.models.estimators import Estimator
+from hetmodel.models.missing import AllowsMissing
+from hetmodel.simulation import chunks, sources, tallies
+from hetmodel.simulation.chunks import Chunk
+from hetmodel.simulation.folder import Folder
+from hetmodel.simulation.study import Study
+
+
+@dataclass
+class Rehearsal:
+    notes: dict[str, None] = field(default_factory=dict)
+    methods: dict[str, dict[str, list[str]]] = field(default_factory=dict)  # by model and quantity
+    probes: list[float] = field(default_factory=list)  # which change if the user's code does
+
+
+def _try(study: Study, chunk: Chunk, found: Rehearsal, given: set[Any]) -> None:
+    batch = chunks.draw(study, chunk)[0]
+    found.probes += [float(np.nansum(np.abs(x))) for x in (batch.effect, batch.variance)]
+    for position, (label, entrant) in enumerate(study.models.items()):
+        if batch.any_missing and not (
+            entrant.complete_cases or isinstance(entrant.model, AllowsMissing)
+        ):
+            raise DataError(
+                f"{label} needs every variance. Use Sangnawakij, or drop those studies with "
+                f'{{ model = "{entrant.model.name}", complete_cases = true }}.'
+            )
+        fits = chunks.fit(entrant, batch)
+        found.probes.append(float(np.nansum(fits.tau2)))
+        if study.tests and position == 0:
+            fits.tests(study.tests, resamples=1)
+        for name in (*study.quantities, *study.agreement):
+            if reason := fits._inference.obstacle(QUANTITIES[name]):
+                found.notes[f"{label} gives no {name}: {reason}."] = None
+            else:
+                given |= {name, *((name, method) for method in fits.methods(name))}
+                used = found.methods.setdefault(label, {}).setdefault(name, [])
+                used += [x for x in chunks.methods_for(study, fits, name) if x not in used]
+
+
+def rehearse(study: Study) -> Rehearsal:
+    """So that a mistake shows before the work starts."""
+    found, given = Rehearsal(), set[Any]()
+    for at, settings in enumerate(study.scenarios()):
+        try:
+            with quiet():
+                _try(study, Chunk(at, 0, 2, settings), found, given)
+        except DataError as error:
+            where = ", ".join(f"{x} = {sources.describe(settings[x])}" for x in study.factors)
+            raise DataError(f"In the study{f' at {where}' if where else ''}: {error}") from None
+    for name in (*study.quantities, *study.agreement):
+        if name not in given:
+            raise DataError(next(note for note in found.notes if f" no {name}:" in note))
+        for method in study.intervals.get(name, ()):
+            if (name, method) not in given:
+                raise DataError(f"None of these models has the {method!r} interval for {name}.")
+    return found
+
+
+def _has_users_code(study: Study) -> bool:
+    models = [entrant.model for entrant in study.models.values()]
+    own = (type(x).__module__.startswith("hetmodel.") and type(x) is not Estimator for x in models)
+    return callable(study.design) or not all(own)
+
+
+def refuse_stale(
+    study: Study, folder: Folder, todo: Sequence[Chunk], probes: Sequence[float], begun: Any
+) -> None:
+    """A function's text can stay the same while a global, an import or a file changes under it."""
+    if not _has_users_code(study):
+        return
+    stored = next(((x, found) for x in reversed(todo) if (found := folder.load(x))), None)
+    if stored is None:
+        return
+    probed = np.allclose(probes, np.array(begun.get("probes", probes), float), 1e-6, 0, True)
+    if not (probed and tallies.same(stored[1], chunks.run_chunk(study, stored[0]))):
+        raise DataError(
+            f"The chunks in {str(folder.path)!r} are not what this study gives now: your design or "
+            "estimator has changed, or takes random numbers from elsewhere than its rng. Choose "
+            "another folder, or delete that one."
+        )
