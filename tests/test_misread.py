@@ -578,3 +578,75 @@ def test_other_names_orders_and_columns_give_the_same_or_a_refusal(data):
     except hm.DataError:
         return
     holds(studies, effect, variance)
+
+
+@pytest.mark.parametrize(
+    ("header", "table", "options"),
+    [
+        ("mean_A,sd_A,n_A,mean_B,sd_B,n_B", MEANS, {"measure": "MD", "control": "B"}),
+        (
+            ",".join(
+                f"Group {arm} {x}"
+                for arm in ("2 (treatment)", "1 (control)")
+                for x in ("mean", "SD", "n")
+            ),
+            MEANS,
+            {"measure": "MD"},
+        ),
+        (
+            ",".join(
+                f"{arm} {x}" for arm in ("CBT", "Treatment as usual") for x in ("mean", "SD", "n")
+            ),
+            MEANS,
+            {"measure": "MD"},
+        ),
+        (
+            "xt,nt,xc,nc,mt,sdt,mc,sdc",
+            ((*COUNTS[0], M1, S1, M2, S2), *COUNTS[1:]),
+            {"measure": "OR"},
+        ),
+        ("No. events exp,n exp,No. events ctrl,n ctrl", COUNTS, {"measure": "OR"}),
+        ("yi,sei,type", ((Y, SE, ["RR", "PP", "RR", "PP", "PP"]), Y, SE**2), {"measure": "SMD"}),
+    ],
+)
+def test_headers_that_look_like_something_else(header, table, options):
+    holds(read_text(text_of(header, *table[0]), **options), *table[1:])
+
+
+@pytest.mark.parametrize(
+    ("text", "measure", "words"),
+    [
+        (text_of("meanA,seA,nA,meanB,seB,nB", *MEANS[0]), "MD", "--control a or --control b"),
+        (text_of("non.pos,non.neg,cir.pos,cir.neg", *COUNTS[0]), "PLO", "'cir.pos', 'cir.neg' were not read"),
+        (text_of("geometric_mean_t,n_t,geometric_mean_c,n_c", M1, N1, M2, N2), "MD", "do not give"),
+        (text_of("event_free_t,n_t,event_free_c,n_c", *COUNTS[0]), "RR", "do not give"),
+        (text_of("z,n", OTHER, N1), "ZCOR", "do not give"),
+        (text_of("yi,SE²", Y, SE**2), None, "Not recognised: 'SE²'"),
+        (
+            text_of("yi,sei,kind", Y, SE, ["SMD", "MD", "SMD", "percent", "percent"]),
+            None,
+            "SMD, MD",
+        ),
+        (
+            text_of("m1,s1,n1,m2,s2,n2,error", *MEANS[0], ["SD", "SE"] * 2 + ["SD"]),
+            "MD",
+            "as SD, SE",
+        ),
+        ("study,week,arm,mean,sd,n\nA,4,drug,9,2,20\nA,12,sham,8,3,25", "MD", "'4' and '12'"),
+    ],
+)
+def test_words_and_columns_that_change_what_the_numbers_are(text, measure, words):
+    assert words in refusal(text, measure=measure)
+
+
+def test_sections_units_and_numbered_times():
+    text = "study,yi,vi\nPain,,\nA,1,1\nB,2,1\nSleep,,\nC,3,1"
+    assert "--where 'Section heading=Pain'" in read_text(text).notes[0]
+    assert read_text(text, where={"Section heading": "Sleep"}).labels == ("C",)
+    rates = read_text(
+        text_of("ev_t,person_years_t,ev_c,person_months_c", *COUNTS[0]), measure="IRR"
+    )
+    assert "different units" in rates.notes[0]
+    for first, second in (("T1", "T2"), ("wk0", "wk12")):
+        text = text_of(f"mean_{first},sd_{first},mean_{second},sd_{second},n", M2, S2, M1, S1, N1)
+        holds(read_text(text, measure="MC", correlation=0), M1 - M2, (S1**2 + S2**2) / N1)

@@ -50,7 +50,11 @@ def one_arm(table: Columns, measure: str) -> FromArms:
     events, size = _events(table, "", rate)
     if not table.has("events"):
         natural = table["natural"]
-        table.refuse((natural < 0) | (natural > 1), "natural", "is not a proportion from 0 to 1.")
+        table.refuse(
+            (natural < 0) | (natural > 1),
+            "natural",
+            "is not a proportion. Divide a percentage by 100.",
+        )
         events = natural * size
     zero = (events == 0) | ((events == size) & (not rate))
     add = 0.0 if measure == "PFT" else _correction(table, zero)

@@ -13,7 +13,6 @@ from hetmodel.io.cells import as_text
 from hetmodel.io.guesses import Guess
 from hetmodel.io.headers import arm_named
 from hetmodel.io.outcomes import options
-from hetmodel.io.parts import tokens
 from hetmodel.io.roles import Roles
 from hetmodel.io.values import SAMPLE
 from hetmodel.kernels.jit import Array
@@ -47,6 +46,7 @@ def unrecognised(roles: Roles, wanted: str) -> DataError:
     guess = next((guess for kind in kinds for guess in kind), None)
     remedy = (
         f"If that is what they hold, say {options(headers, guess)} (columns= in Python)."
+        + " Check the arms: 1 must be the treatment, and 2 the control." * (guess[0][0][-1] in "12")
         if guess
         else "Give a column its role with --column ROLE=NAME (columns= in Python), such as effect, "
         "se, variance, or mean1, sd1, n1, events1 and the same with 2 for the control arm."
@@ -63,10 +63,13 @@ def refuse_second_arm(roles: Roles) -> None:
         own = {at for columns in roles.candidates.values() for at in columns}
         unread = [pair for pair in guess if pair[1] not in own]
         measure = "PLO" if "events" in roles.candidates else "MEAN"
+        centre = next(x for x in ("mean", "median", "events") if x in roles.candidates)
+        ready = options(roles.table.headers, [(centre, roles.candidates[centre][0])])
+        named = "" if roles.is_exact(centre) else f" {ready}"
         raise DataError(
             f"The columns do not give both arms: {_names(roles, unread)} were not read, and could "
             f"be a second one. If so, say {options(roles.table.headers, guess)}, where 1 is the "
-            f"treatment. To analyse one arm, say --measure {measure}."
+            f"treatment. To analyse one arm, say --measure {measure}{named}."
         )
 
 
@@ -77,11 +80,7 @@ def refuse_control_first(roles: Roles) -> None:
     if not sided or any(x in roles.chosen or x[-1] not in headers[at] for x, at in sided):
         return
     for at, header in enumerate(headers):
-        if (
-            "1" in tokens(header)
-            and roles.values[at].is_text
-            and header.replace("1", "2") in headers
-        ):
+        if "1" in header and roles.values[at].is_text and header.replace("1", "2") in headers:
             names = (
                 roles.values[at].cells,
                 roles.values[headers.index(header.replace("1", "2"))].cells,

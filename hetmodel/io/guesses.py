@@ -8,7 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-from hetmodel.io.parts import is_time, tokens
+from hetmodel.io.parts import is_derived, is_time, tokens
+from hetmodel.io.qualifiers import without_remarks
 from hetmodel.io.roles import Roles
 from hetmodel.io.values import lopsidedness, mostly
 from hetmodel.io.vocabulary import ARM_PARTS, COVARIATES, SPOILERS, TIME_UNITS, squash
@@ -32,6 +33,10 @@ def unread_columns(roles: Roles, used: set[int] | None = None) -> list[int]:
         if at in used or at == roles.label_column or roles.values[at].is_text:
             continue
         words, values = set(tokens(header)), roles.values[at]
+        if is_derived(without_remarks(header)) or (
+            "followup" in words and not words & ARM_PARTS.keys()
+        ):
+            continue
         if "%" in header and not roles.by_header[at] and not re.search(r"\d", header):
             continue
         described = words & (COVARIATES | SPOILERS - {"log", "ln"}) or words <= {
@@ -142,7 +147,7 @@ def precision(roles: Roles, unread: list[int], by_values: bool = True) -> Iterat
         yield from _limits(roles, own[1], unread)
     for at in positive:
         hint = _hint(roles, at)
-        if hint == "sd" and arms[0] and not own:
+        if hint == "sd" and ((arms[0] and not own) or "pooled" in tokens(roles.table.headers[at])):
             yield [("sd1", at), ("sd2", at)]
         elif hint:
             yield [("se" if hint == "sd" and "mean" not in roles.candidates else hint, at)]
@@ -247,7 +252,9 @@ def other_arm(roles: Roles) -> Iterator[Guess]:
                 for at in unread
                 if (x := roles.by_header[at]) and x.stem == role[:-1].rstrip("_")
             ]
-            same = same or [at for at in unread if _of_a_size(roles, at, mirror)]
+            same = same or [
+                at for at in unread if not roles.by_header[at] and _of_a_size(roles, at, mirror)
+            ]
             words, size = (
                 set(tokens(roles.table.headers[mirror])),
                 roles.values[mirror].given.mean(),

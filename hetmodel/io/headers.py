@@ -8,7 +8,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
-from hetmodel.io.parts import Meaning, about_of, is_time, pieced, symbol_of, tokens, with_arm
+from hetmodel.io.parts import (
+    Meaning,
+    about_of,
+    is_time,
+    pieced,
+    split_role,
+    symbol_of,
+    tokens,
+    with_arm,
+)
 from hetmodel.io.qualifiers import split_level, without_remarks
 from hetmodel.io.vocabulary import (
     ANALYSIS_SCALE,
@@ -100,15 +109,18 @@ def _from_words(text: str) -> Meaning | None:
 @lru_cache(maxsize=4096)
 def meaning_of(header: str) -> Meaning | None:
     """The meaning of a header that is known whole, but for remarks in brackets."""
-    if len(header) > 120:
+    if len(header) > 120 or re.search(r"(?i)^\W*(se|sd|r)\s*(²|\^)|^1\s*/", header):
         return None
     header = header.replace("(hr)", "(h)")  # hours, not a hazard ratio
-    level, text = split_level(header)
+    level, text = split_level(re.sub(r"(?i)\bno\.\s(?=event)", "number ", header))
     if "%" in text:  # a percentage is not the proportion or the count that a role needs
         return None
     found = _from_words(text) or _from_words(without_remarks(text))
     if found is None or (level is not None and not is_interval(found)):
         return None
+    sides = {ARM_PARTS[x] for x in tokens(header) if len(x) > 2 and x in ARM_PARTS}
+    if found.arm and len(sides) == 1 and found.arm not in sides:  # "Group 1 (control)"
+        return replace(found, roles=tuple(with_arm(split_role(x)[0], *sides) for x in found.roles))
     return found if found.roles[0] in ("study", "arm") else replace(found, about=about_of(header))
 
 
@@ -191,6 +203,7 @@ def meanings(
         found = _with_arm_words(headers, found, extra)
     # In ecology X is a mean.
     spread = {x.arm for x in found if x and x.stem == "sd"}
+    spread -= {x.arm for x in found if x and x.stem == "mean"}
     for at, meaning in enumerate(found):
         if (
             meaning

@@ -135,6 +135,8 @@ class Judge:
             return values.is_whole and not (values.is_codes and given.min() < 2)
         if own.stem == "natural" and own.measure in ("PLO", "ZCOR") and np.any(np.abs(given) > 1):
             return False
+        if own.symbol == "z" and own.stem == "effect" and mostly(np.abs(given) > 1.5, given):
+            return False  # a test statistic
         if own.stem in ("effect", "natural"):
             return not values.is_codes and not (len(own.symbol) == 1 and values.is_whole)
         if own.stem in ("sd", "se", "variance", "p"):
@@ -265,18 +267,20 @@ class Judge:
                     self.found[at] = Meaning(("correlation",))
 
 
-def as_two_occasions(found: Found, analysis: str | None) -> bool:
+def as_two_occasions(found: Found, analysis: str | None, paired: bool) -> bool:
     """Make one sample's later and earlier measurements arms 1 and 2, if it has just those."""
     means = [x for x in found if x and x.stem in ("mean", "median")]
     times = {word for x in means for word in x.about if is_time(word)} - {"baseline", "change"}
+    earlier = "baseline"
+    numbered = sorted((x.split()[0], int(x.split()[1]), x) for x in times if " " in x)
+    if not any(earlier in x.about for x in means):
+        if not (paired and len(times) == len(numbered) == 2 and numbered[0][0] == numbered[1][0]):
+            return False
+        times.remove(earlier := numbered[0][2])
     later = times & set(tokens(analysis or "")) or times
-    if (
-        any(x.arm for x in means)
-        or len(later) != 1
-        or not any("baseline" in x.about for x in means)
-    ):
+    if any(x.arm for x in means) or len(later) != 1:
         return False
-    sides = {"baseline": "2", later.pop(): "1"}
+    sides = {earlier: "2", later.pop(): "1"}
     for at, own in enumerate(found):
         arm = next((sides[word] for word in own.about if word in sides), "") if own else ""
         if own and arm and own.stem not in ("effect", "natural", "t", "p"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import zip_longest
+from itertools import accumulate, zip_longest
 from typing import Any
 
 from hetmodel.data.places import Exclusion
@@ -15,6 +15,8 @@ from hetmodel.io.headers import arm_named, is_interval, known_whole, meaning_of,
 from hetmodel.io.qualifiers import level_in_heading, split_level
 from hetmodel.io.sheet import ROOM_ABOVE, Sheet
 from hetmodel.io.vocabulary import squash
+
+SECTION = "Section heading"
 
 
 @dataclass
@@ -253,6 +255,8 @@ def _table(sheet: Sheet, headers: list[str], start: int, end: int) -> Table:
     columns = list(zip_longest(*rows))
     columns += [(None,) * len(rows)] * (len(headers) - len(columns))
     pairs = [(h, c) for h, c in zip_longest(headers, columns, fillvalue="") if h or not _blank(c)]
+    if len(columns) > 2 and not sheet.has_header and _lone_text(rows[0]) and SECTION not in headers:
+        pairs += _sections(rows)
     headers, kept_columns = [h for h, _ in pairs], list[Sequence[Any]](c for _, c in pairs)
     return Table(
         headers,
@@ -266,6 +270,13 @@ def _table(sheet: Sheet, headers: list[str], start: int, end: int) -> Table:
         {},
         sheet.factors,
     )
+
+
+def _sections(rows: list[Any]) -> list[tuple[str, Any]]:
+    """Headings among the rows may be subgroups or outcomes. They become a column to choose by."""
+    own = [_lone_text(row) for row in rows]
+    column = list(accumulate(own, lambda above, own: own or above))
+    return [(SECTION, column)] if len(set(column)) > 1 else []
 
 
 def _is_footnote(row: Sequence[Any]) -> bool:

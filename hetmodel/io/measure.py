@@ -126,10 +126,12 @@ def settle(roles: Roles, measure: str | None) -> Settled:
         fitting = [(role, at) for role, at in reported if serves(roles.meanings[at], measure)]  # type: ignore[arg-type]
     use_arms = measure in from_arms and _arms_are_surer(roles, fitting)
     if use_arms:
-        _require_both_arms(roles, measure)
+        if scale_of(measure).arms == 2 or measure in PAIRED:
+            _require_both_arms(roles, measure)
         if measure in PAIRED:
             _require_pairs(roles, measure)
-        if implied and scale_of(measure).arms == 1:
+        pieced = any(roles.has(x) and not roles.is_exact(x) for x in ("mean", "events"))
+        if scale_of(measure).arms == 1 and (implied or (pieced and roles.wishes.analysis is None)):
             doubts.refuse_second_arm(roles)
     elif not fitting:
         raise _cannot_give(roles, measure, from_arms, [at for _, at in reported])
@@ -242,7 +244,11 @@ def _require_weights(roles: Roles, measure: str) -> None:
         map(roles.has, ("variance", "se"))
     ):
         raise unrecognised(roles, "both limits of the interval")
-    if measure not in ("MEAN", "MC") and roles.has("sd") and not any(map(roles.has, direct)):
+    if (
+        measure not in ("MEAN", "MC", "ZCOR")
+        and roles.has("sd")
+        and not any(map(roles.has, direct))
+    ):
         ready = options(roles.table.headers, [("se", roles.column("sd"))])
         raise DataError(
             f"Column {roles.header('sd')!r} is an SD. If it is the effect's standard error, "

@@ -247,7 +247,8 @@ class Outcomes:
                 x for x in rivals if x in best or x.exact or (x.about and self._strength(x) > 0)
             ]
         rivals = [x for x in rivals if x.complete] or rivals
-        rivals = [x for x in rivals if "baseline" not in x.about] or rivals
+        if rivals[0].kind != "effect":  # an effect's baseline may be a model
+            rivals = [x for x in rivals if "baseline" not in x.about] or rivals
         plain = [x for x in rivals if not x.about and x in best]
         if plain and not any(x.exact or "final" in x.about for x in rivals if x is not plain[0]):
             if others := [repr(x.name) for x in rivals if x.about and self._strength(x) > 0]:

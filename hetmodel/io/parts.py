@@ -10,7 +10,7 @@ from functools import lru_cache
 from itertools import pairwise
 
 from hetmodel.io import vocabulary as words
-from hetmodel.io.qualifiers import split_level, without_units
+from hetmodel.io.qualifiers import split_level, without_remarks, without_units
 
 _EFFECTS = {word for word, role in words.PER_STUDY.items() if role == "effect"}
 _EFFECTS |= words.GENERIC_PARTS | words.LOGGED_PARTS
@@ -79,7 +79,11 @@ def _could_be_glued(parts: list[str]) -> bool:
     statistics = {words.STATISTIC_PARTS[x] for x in parts if x in words.STATISTIC_PARTS}
     effect = any(x in _EFFECTS or x in _MEASURES for x in parts if x != "r")
     sided = any(x in words.ARM_PARTS for x in parts)
-    if len(set(parts)) < len(parts) or {"iv", "in", "at", "gr", "for", "per", "the"} & set(parts):
+    if (
+        ("ci" in parts and min(map(len, parts)) == 1)
+        or len(set(parts)) < len(parts)
+        or {"iv", "in", "at", "gr", "for", "per", "the"} & set(parts)
+    ):
         return False
     return (
         bool(_CORE.intersection(parts)) and len(statistics - {"n"}) < 2 and not (effect and sided)
@@ -107,6 +111,8 @@ def tokens(header: str) -> tuple[str, ...]:
     text = re.sub(r"(?i)(confidence|credible)[\W_]*intervals?", " ci ", text)
     text = re.sub(r"(?i)(pre|post)-?(treatment|intervention)", r"\1", text)
     text = re.sub(r"['\u2019]s\b|[\u0300-\u036f]", "", text)
+    text = re.sub(r"(?i)(?<![a-z])t(\d)(?!\d)", r" time \1 ", text)
+    text = re.sub(r"(?i)\bno\.\s", "number ", text)
     given = re.findall(r"[^\W_]+", text)
     alone = not _CORE.intersection(word.casefold() for word in given)
     found = [x for word in given for x in _split(word, alone)]
@@ -121,7 +127,7 @@ def tokens(header: str) -> tuple[str, ...]:
             joined[-1] = f"{words.TIME_UNITS[word]} {int(before)}"
         else:
             joined.append(words.TIMES.get(word, word))
-    return tuple(joined)
+    return tuple("baseline" if word.endswith(" 0") else word for word in joined)
 
 
 def _is_phrase(parts: list[str], size: int) -> bool:
@@ -130,6 +136,7 @@ def _is_phrase(parts: list[str], size: int) -> bool:
         any(len(x) == 1 and (x in words.ARM_PARTS or x == "i") for x in parts[1:])
         and parts[0] != "t"
     )
+    apart |= max(map(len, parts), default=0) == 1 and "".join(parts) not in ("nn", "q1", "q3")
     return len(parts) == size and "".join(parts) in _KNOWN and not apart
 
 
@@ -196,11 +203,17 @@ _SPREADS = {("sd",), ("se",), ("variance",), ("lower",), ("upper",)}
 _OUTCOMES = (("time",), ("events",))
 
 
+def is_derived(header: str) -> bool:
+    """As `SE²`, `1/SE` and `tau2` are, whose digits name no arm."""
+    return re.search(r"(?i)²|\^|\b1\s*/|\b(tau|i)2\b", header) is not None
+
+
 def pieced(header: str, arms: Mapping[str, str] = words.ARM_PARTS) -> Meaning | None:
     """The meaning of a header that is not known whole. `arms` gives the words for each arm."""
     level, text = split_level(header)
     if (
-        "%" in text
+        is_derived(without_remarks(header))
+        or "%" in text
         or "‰" in text
         or (re.search(r"000|\(iqr|quartile\)", text) and "median" not in text)
     ):
@@ -217,6 +230,8 @@ def pieced(header: str, arms: Mapping[str, str] = words.ARM_PARTS) -> Meaning | 
     if arm:
         found = [{"r": "events", "e": "events", "diff": "change"}.get(x, x) for x in found]
     named = [x for x in found if (x in _EFFECTS or x in _MEASURES) and not arm]
+    if {"mean", "median", "sd", "n"} & {words.STATISTIC_PARTS.get(x) for x in found}:
+        named = [x for x in named if len(x) > 1]  # "mean B" is a group's
     statistic = _statistic([x for x in found if x not in named])
     if statistic is None:
         return None
@@ -225,7 +240,7 @@ def pieced(header: str, arms: Mapping[str, str] = words.ARM_PARTS) -> Meaning | 
         return None
     if named:
         return _of_an_effect(header, named, roles, about)
-    if not roles or (arm and roles[0] in ("t", "p")):
+    if not roles or (arm and roles[0] in ("t", "p")) or (not arm and "".join(about).isdigit()):
         return None
     return Meaning(tuple(with_arm(role, arm) for role in roles), about=about, exact=False)
 

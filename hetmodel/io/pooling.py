@@ -13,18 +13,24 @@ from hetmodel.data.columns import Columns
 from hetmodel.errors import DataError, listing, warn
 from hetmodel.io import cells
 from hetmodel.io.headers import meanings
-from hetmodel.io.outcomes import serves
+from hetmodel.io.layout import SECTION
+from hetmodel.io.outcomes import options, serves
 from hetmodel.io.parts import Meaning
 from hetmodel.io.qualifiers import unit_of
 from hetmodel.io.roles import Roles
 from hetmodel.io.vocabulary import LABELS, squash
 from hetmodel.kernels.jit import Array
 
-_OF_MEASURES = re.compile(r"measure|metric|type|^sm$|^es$|effect|statistic|estimand|index")
+_OF_MEASURES = re.compile(
+    r"(measure|metric|type|kind|sm|es|effect|size|stat|statistic|estimand|index|unit|scale|of|summary"
+    r"|outcome|estimate|reported|association|risk|ratio)+"
+)
+_SPREADS = {"sd": "sd", "se": "se", "sem": "se", "ci": "ci", "95ci": "ci", "iqr": "iqr"}
+_SPREADS |= {"var": "variance", "variance": "variance", "standarderror": "se"}
 _BEFORE_CONVERSION = re.compile(r"orig|source|conver|raw|calculated|derived")
 _PAPERS = r"(paper|pap|study|stud|article|art|publication|pub|ref|reference|trial|report|cluster)"
 _IDENTIFIER = re.compile(rf"(id|no)?{_PAPERS}(id|no|nr|num|number|code|key|name)?|doi|pmid|nct\w*")
-_OUTCOMES = re.compile(r"(outcome|endpoint)s?(name|type|measure|domain)?|timepoint")
+_OUTCOMES = re.compile(r"(outcome|endpoint)s?(name|type|measure|domain)?|timepoint|sectionheading")
 _DEPENDENT = "Effects from one study may be dependent, which these models do not allow for."
 
 
@@ -44,13 +50,19 @@ def refuse_mixed_measures(roles: Roles, measure: str) -> None:
         if len(texts) > 20 or (_BEFORE_CONVERSION.search(key) and not chosen):
             continue
         named = {text: found for text in texts if (found := _named_measure(text))}
-        hinted = chosen or _OF_MEASURES.search(key)
+        hinted = chosen or _OF_MEASURES.fullmatch(key)
         share = sum(texts[text] for text in named) / texts.total()
-        if share < (0.5 if hinted else 0.9) or not (hinted or min(map(len, named)) > 1):
-            continue
         kinds = {found.measure for found in named.values()}
+        if not hinted:
+            if share > 0.9 and len(kinds) > 1 and min(map(len, named)) > 1:
+                note = (
+                    f"Column {header!r} holds {listing(texts)}. If those are measures, pool only "
+                    "one."
+                )
+                table.notes.append(warn(note))
+            continue
         other = measure != "generic" and not any(serves(x, measure) for x in named.values())
-        if len(kinds) > 1 or (other and hinted):
+        if len(kinds) > 1 or (other and share == 1):
             fitting = [text for text, x in named.items() if x.measure == measure] or list(named)
             ready = f"--where {shlex.quote(f'{header}={fitting[0]}')}"
             ready += f" --measure {named[fitting[0]].measure}" * (
@@ -61,6 +73,30 @@ def refuse_mixed_measures(roles: Roles, measure: str) -> None:
                 f"pooled as {'one effect' if measure == 'generic' else measure}. Choose rows of "
                 "one "
                 f"measure, as with {ready}. If all are on one scale, say so with --column measure=."
+            )
+
+
+def refuse_mixed_spreads(roles: Roles, used: Mapping[str, int]) -> None:
+    """A column that says that some rows' SD is an SE, or the like."""
+    stems = {role.rstrip("12") for role in used if role not in roles.chosen} & {
+        "sd",
+        "se",
+        "variance",
+    }
+    for at, header in enumerate(roles.table.headers) if len(stems) == 1 else ():
+        if not roles.values[at].is_text or at == roles.label_column:
+            continue
+        texts = {cells.as_text(x) for x in roles.values[at].cells if not cells.is_missing(x)}
+        kinds = {_SPREADS.get(squash(text)) for text in texts}
+        if None not in kinds and kinds != stems and not _BEFORE_CONVERSION.search(squash(header)):
+            (stem,) = stems
+            ready = options(
+                roles.table.headers, [x for x in used.items() if x[0].rstrip("12") == stem]
+            )
+            raise DataError(
+                f"Column {header!r} says that the spread is given as {listing(sorted(texts))}, but "
+                f"every row's is read as the {stem}. Put each kind in a column of its own; or, if "
+                f"they were converted already, say {ready}."
             )
 
 
@@ -115,7 +151,7 @@ def _shared_papers(roles: Roles, rows: Array, used: set[int]) -> list[str]:
         shared = [text for text, count in counts.items() if count > 1]
         if paper and shared and not repeated and (len(counts) > 1 or key not in LABELS):
             notes.append(f"Rows share their {header!r}: {listing(shared)}. {_DEPENDENT}")
-        elif not paper and repeated and len(counts) > 1:
+        elif not paper and (repeated or header == SECTION) and len(counts) > 1:
             ready = shlex.quote(f"{header}={next(iter(counts))}")
             notes.append(
                 f"The rows differ in their {header!r} ({listing(counts)}), and all are pooled. "
@@ -161,6 +197,9 @@ def _mixed_units(headers: Mapping[str, str]) -> list[str]:
     # "Events (days)" would be about the follow-up, which the arms need not share.
     measured = (h for role, h in headers.items() if not re.match(r"study|n\d?$|.*events", role))
     units = {unit: header for header in measured if (unit := unit_of(header))}
+    for header in (header for role, header in headers.items() if role.startswith("time")):
+        if period := re.search(r"year|month|week|day|hour", header.casefold()):
+            units[unit_of(f"({period[0]}s)") or ""] = header
     if len(units) < 2:
         return []
     names = listing(map(repr, units.values()))

@@ -264,6 +264,7 @@ def _studies(table: Table, wishes: Wishes, selection: Selection, origin: Origin)
     if settled.check_arms:
         _check_with_arms(roles, settled, numbers, each)
     used = {role: roles.column(role) for role in numbers.used}
+    pooling.refuse_mixed_spreads(roles, used)
     notes = doubts.check_nothing_missed(roles, settled.measure, used, each)
     each |= {"labels": np.array(roles.labels, dtype=object), "rows": np.array(table.rows)}
     if roles.label_column is not None:

@@ -23,6 +23,7 @@ _TOTAL = re.compile(
     r"|(random|fixed|common)[- ]effects?|[RF]E model)"
     r"( (model|effect|estimate|result|events|n))?\s*(\(.*\))?:?"
 )
+_TOPIC = re.compile(r"(outcome|endpoint)(name|measure)?|timepoint|visit|week|month|day")
 _FOREST_LINE = re.compile(r"(?i)heterogeneity:|test for (overall|subgroup)")
 
 
@@ -124,6 +125,18 @@ def _is_control(names: Sequence[str], control: str | None) -> list[bool]:
     return [name in controls for name in names]
 
 
+def _refuse_crossed(table: Table, studies: dict[str, list[int | None]]) -> None:
+    """A study's two rows must be of one outcome and one time."""
+    for header, column in zip(table.headers, table.columns, strict=True):
+        for label, (one, two) in studies.items() if _TOPIC.fullmatch(squash(header)) else ():
+            texts = [cells.as_text(column[at]) for at in (one, two) if at is not None]
+            if all(texts) and len(set(map(str.casefold, texts))) > 1:
+                raise DataError(
+                    f"Study {label!r}, column {header!r}: its arms have {texts[0]!r} and "
+                    f"{texts[1]!r}, so they are no pair. Correct it, or choose rows with --where."
+                )
+
+
 def paired_arms(roles: Roles, control: str | None) -> tuple[Table, dict[str, str]]:
     """A row per study, and the role of each new column."""
     table, label_at, arm_at = roles.table, roles.label_column or 0, roles.column("arm")
@@ -143,6 +156,7 @@ def paired_arms(roles: Roles, control: str | None) -> tuple[Table, dict[str, str
             raise roles.places.error(at, "arm", problem)
         arms[second] = at
     studies = {label: arms for label, arms in studies.items() if arms != [None, None]}
+    _refuse_crossed(table, studies)
     firsts = [min(at for at in arms if at is not None) for arms in studies.values()]
     headers, chosen = (
         [table.headers[label_at] or "study"],

@@ -155,6 +155,9 @@ def prepare(table: Table, measure: str | None, selection: Selection) -> Analysis
     headers, columns = [table.headers[label_at]], [table.columns[label_at]]
     roles = {"study": headers[0]}
     wanted = _KINDS[kind] | _SIZES
+    if kind == "DIC" and _column(table, "swapeventandnonevent")[0].casefold() in ("yes", "true"):
+        note = "RevMan shows this analysis for non-events. Here it is for the events as entered."
+        table.notes.append(warn(note))
     if kind == "IV" and table.find("givmean") is None:
         # RevMan 5 has no column for the analysis scale; the interval shows which scale this is.
         wanted |= {"": ("effectestimate",), "lower": ("cistart",), "upper": ("ciend",)}

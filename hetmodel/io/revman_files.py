@@ -26,7 +26,13 @@ _ATTRIBUTES = {
     "VAR": "Variance",
 }
 _ABOUT = ("Analysis group", "Analysis number", "Analysis name", "Data type", "Effect measure")
-_SETTINGS = ("datatype", "effectmeasure", "statisticalmethod", "analysismodel")
+_SETTINGS = (
+    "datatype",
+    "effectmeasure",
+    "statisticalmethod",
+    "analysismodel",
+    "swapeventandnonevent",
+)
 
 
 def is_review(raw: bytes) -> bool:
@@ -64,6 +70,7 @@ def _outcome_rows(number: str, outcome: Any, studies: dict[str, Any]) -> Iterato
         outcome.get("METHOD", ""),
         {"YES": "Random", "NO": "Fixed"}.get(outcome.get("RANDOM"), ""),
     ]
+    method.append(outcome.get("SWAP_EVENTS", ""))
     for subgroup, data in rows:
         key = data.get("STUDY_ID", "")
         study = studies.get(key, {})
@@ -101,7 +108,15 @@ def review_sheet(raw: bytes) -> Sheet:
         raise DataError("The file's XML is nested too deeply. Save it again from RevMan.") from None
     if not rows:
         raise DataError("This RevMan review holds no analysis with study data.")
-    header = [*_ABOUT, "Statistical method", "Analysis model", "Subgroup", "Study", "Study year"]
+    header = [
+        *_ABOUT,
+        "Statistical method",
+        "Analysis model",
+        "Swap event and non-event",
+        "Subgroup",
+        "Study",
+        "Study year",
+    ]
     return Sheet([[*header, *_ATTRIBUTES.values()], *rows], 0, ",", has_header=True)
 
 

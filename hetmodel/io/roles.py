@@ -79,7 +79,7 @@ class Roles:
         self.by_header = list(found)  # before the cells and the neighbours had their say
         judging.Judge(table, found, self.values, self.chosen, arms).judge(wishes.measure)
         self.occasions = wishes.measure != "MEAN" and judging.as_two_occasions(
-            found, wishes.analysis
+            found, wishes.analysis, wishes.measure in PAIRED
         )
         analysis = (
             None if self.occasions and not any(x and x.about for x in found) else wishes.analysis

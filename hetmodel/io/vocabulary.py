@@ -111,17 +111,18 @@ ARM_PARTS = ARM_OF | _words(
     **{
         "1": "tr trmt treatments exper expt exptl inter intv interventions ig eg tg exposed verum",
         "2": "plac pbo plc plb cntrl contr ctr cnt comp cg sham usualcare standardcare waitlist "
-        "tau untreated notreatment unexposed nonexposed vehicle",
+        "tau untreated notreatment unexposed nonexposed vehicle treatmentasusual standardtreatment "
+        "usualtreatment conventionaltreatment minimalintervention activecontrol standardtherapy",
     }
 )
 STATISTIC_PARTS = PER_ARM | _words(
-    n="no num number nb tot pts ss denominator denom rep reps replicates samples numberof",
+    n="no num number tot pts ss denominator denom rep reps replicates samples numberof",
     mean="ave xbar media mittelwert moyenne",
     sd="s stdv sdev stdeviation",
     se="ste sterr sterror error sei sete sees",
     variance="v var variance vi vari samplingvariance",
     events="ev evt evts case numerator success responder xi",
-    nonevents="noevents noncase nonresponders",
+    nonevents="withoutevent withoutevents eventfree noncase nonresponders",
     time="personyear patientyears pyrs pys ptime persondays personmonths",
     lower="low lo lwr lcb lbound lowerb",
     upper="high hi up upr upp ucb ubound upperb",
@@ -161,7 +162,7 @@ NATURAL_PARTS = _words(
     IRLN="incidencerate",
 )
 TIMES = _words(
-    baseline="baseline base bl pre pretest before initial t0 preop",
+    baseline="baseline base bl pre pretest before initial preop",
     final="final post posttest after end endpoint endline postop",
     change="change chg delta gain changefrombaseline",
     followup="followup fu",
@@ -183,7 +184,8 @@ IDLE_PARTS |= {"point", "kg", "mg", "mm", "cm", "ml", "mmhg", "mmol", "dl"}
 SPOILERS = {"percent", "percentage", "pct", "perc", "squared", "square", "sq", "inverse", "inv"}
 SPOILERS |= {"reciprocal", "thousand", "thousands", "million", "millions", "sided", "tailed", "cv"}
 SPOILERS |= {"log", "ln", "id", "type", "unit", "units", "source", "method", "direction", "code"}
-SPOILERS |= {"rate", "ratio", "flag", "imputed", "rank", "tail", "df"}
+SPOILERS |= {"rate", "ratio", "flag", "imputed", "rank", "tail", "df", "geometric", "sqrt"}
+SPOILERS |= {"free", "heterogeneity"}
 # What describes a study. Such a column is no part of an effect unless the user says so.
 COVARIATES = {"year", "yr", "age", "sex", "gender", "female", "females", "male", "males", "women"}
 COVARIATES |= {"men", "dose", "dosage", "duration", "quality", "rob", "bias", "latitude", "ablat"}
