@@ -4,7 +4,7 @@ TESTS ?=
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint environment
+.PHONY: demo test lint mutants lowest environment
 
 demo: $(VENV)/.package
 	$(BIN)/hetmodel demo
@@ -16,6 +16,16 @@ lint: environment
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+mutants: environment
+	$(BIN)/python benchmarks/mutants.py
+
+# With the oldest release of each direct dependency that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) benchmarks/lowest.py --pins > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet --disable-pip-version-check -r .venv-lowest/pins.txt .
+	.venv-lowest/bin/python benchmarks/lowest.py
 
 environment: $(VENV)/.tests
 

@@ -1,8 +1,12 @@
 import io
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -73,3 +77,13 @@ class Command:
 @pytest.fixture
 def command(capsys):
     return Command(capsys)
+
+
+def python(code, **environment):
+    """Run code in a process of its own."""
+    command, environment = [sys.executable, "-c", code], os.environ | environment
+    return subprocess.run(command, capture_output=True, text=True, env=environment)
+
+
+def frame(measure=None, **columns):
+    return hm.Studies.from_frame(pd.DataFrame(columns), measure=measure)

@@ -26,7 +26,7 @@ from hetmodel.models.results import Fits, Interval
 if TYPE_CHECKING:
     import pandas as pd
 
-_CELLS = 4_000_000  # of the batch at a time: it has k rows of k studies
+_CELLS = 2_000_000  # of the batch at a time: it has k rows of k studies
 
 
 class Refits(Summarised):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import accumulate, zip_longest
+from itertools import zip_longest
 from typing import Any
 
 from hetmodel.data.places import Exclusion
@@ -275,7 +275,9 @@ def _table(sheet: Sheet, headers: list[str], start: int, end: int) -> Table:
 def _sections(rows: list[Any]) -> list[tuple[str, Any]]:
     """Headings among the rows may be subgroups or outcomes. They become a column to choose by."""
     own = [_lone_text(row) for row in rows]
-    column = list(accumulate(own, lambda above, own: own or above))
+    column = own[:1]
+    for text in own[1:]:
+        column.append(text or column[-1])
     return [(SECTION, column)] if len(set(column)) > 1 else []
 
 

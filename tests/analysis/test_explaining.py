@@ -1,6 +1,7 @@
 """Regression, subgroups and influence, beyond what test_metafor.py compares."""
 
 import itertools
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -252,3 +253,18 @@ def test_sorting_by_text_is_noted(bcg):
     assert [note for note in notes if "allocation" in note] == [
         "Column 'allocation' is text, so the studies are in its alphabetical order."
     ]
+
+
+def test_influence_without_variances_uses_each_refits_sigma2_and_no_square_matrix(partly):
+    found = hm.influence(hm.fit(partly))["residual"].iloc[1]
+    rest = hm.fit(partly.subset(np.arange(9) != 1))
+    total = rest.sigma2 * (1 / partly.n1[1] + 1 / partly.n2[1]) + rest.tau2 + rest.se**2
+    assert found == approx((partly.effect[1] - rest.mu) / total**0.5)
+    rng = np.random.default_rng(0)
+    n = rng.integers(20, 200, 5000)
+    fit = hm.fit(hm.Studies(rng.normal(0.3, np.sqrt(0.05 + 4 / n)), n=n, measure="MEAN"))
+    tracemalloc.start()
+    hm.influence(fit)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 5000**2

@@ -1,16 +1,12 @@
 """Studies from arrays and frames: effect sizes, recovery of variances, and bad input."""
 
 import numpy as np
-import pandas as pd
 import pytest
+from conftest import frame
 from pytest import approx
 from scipy import stats
 
 import hetmodel as hm
-
-
-def frame(measure=None, **columns):
-    return hm.Studies.from_frame(pd.DataFrame(columns), measure=measure)
 
 
 @pytest.mark.parametrize(
@@ -189,3 +185,31 @@ def test_other_columns_are_kept(bcg):
         hm.datasets.source(name) and hm.datasets.load(name).k for name in hm.datasets.names()
     )
     assert "inferred" in hm.datasets.load("lung_surgery_inferred").notes[-1]
+
+
+@pytest.mark.parametrize("n", [5, 41, 401])
+def test_five_numbers_by_the_papers_own_forms(n):
+    """Shi et al. (2020), with their thetas; Luo et al. (2018), with their three weights."""
+    table = frame("MEAN", n=[n], min=[1], q1=[3], median=[4], q3=[7], max=[15]).table()
+    first = (2 + 0.14 * n**0.6) * stats.norm.ppf((n - 0.375) / (n + 0.25))
+    second = (2 + 2 / (0.07 * n**0.6)) * stats.norm.ppf((0.75 * n - 0.125) / (n + 0.25))
+    ends, middle = 2.2 / (2.2 + n**0.75), 0.7 - 0.72 / n**0.55
+    mean = ends * 8 + middle * 5 + (1 - ends - middle) * 4
+    assert (table["mean"][0], table["sd"][0]) == approx((mean, 14 / first + 4 / second))
+    middle = 0.7 + 0.39 / n
+    assert frame("MEAN", n=[n], q1=[3], median=[4], q3=[7]).effect == approx(4 + middle)
+
+
+@pytest.mark.parametrize(
+    ("others", "words"),
+    [
+        ({"se": [1, 1], "variance": [1, 1]}, "not both"),
+        ({"se": [1, 0]}, "study 2, 'se'"),
+        ({"variance": [1, 1], "n": [1, 0.5]}, "study 2, 'n'"),
+        ({"variance": [1, 1], "n1": [1, 1], "n2": [1, 1], "measure": "MEAN"}, "one arm"),
+    ],
+)
+def test_bad_columns_of_a_batch(others, words):
+    with pytest.raises(hm.DataError, match=words):
+        hm.REML().fit_many([[1, 2]], **others)
+    assert hm.DL().fit_many(np.array([[1, 3]]), se=[0.5, 0.5], n=[1, 1]).tau2 == approx([1.75])

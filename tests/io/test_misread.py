@@ -617,7 +617,11 @@ def test_headers_that_look_like_something_else(header, table, options):
     ("text", "measure", "words"),
     [
         (text_of("meanA,seA,nA,meanB,seB,nB", *MEANS[0]), "MD", "--control a or --control b"),
-        (text_of("non.pos,non.neg,cir.pos,cir.neg", *COUNTS[0]), "PLO", "'cir.pos', 'cir.neg' were not read"),
+        (
+            text_of("non.pos,non.neg,cir.pos,cir.neg", *COUNTS[0]),
+            "PLO",
+            "'cir.pos', 'cir.neg' were not read",
+        ),
         (text_of("geometric_mean_t,n_t,geometric_mean_c,n_c", M1, N1, M2, N2), "MD", "do not give"),
         (text_of("event_free_t,n_t,event_free_c,n_c", *COUNTS[0]), "RR", "do not give"),
         (text_of("z,n", OTHER, N1), "ZCOR", "do not give"),
