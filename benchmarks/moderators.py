@@ -18,14 +18,14 @@ INTERVALS = [
 ]
 for k in (10, 30):
     x = np.linspace(0, 1, k)
-    design = hm.REML().regress(hm.Studies(x, np.ones(k), data={"x": x}), ["x"])._design
+    design = hm.REML().regress(hm.Studies(x, np.ones(k), data={"x": x}), ["x"]).design
     for tau in (0.1, 0.4):
         v = rng.uniform(0.01, 0.2, (COUNT, k))
         batch = make_batch(rng.normal(0.2 + 0.6 * x, np.sqrt(v + tau**2)), v, "generic")
         for at in (0.0, 0.5, 1.0):
             # What regress(...).at(x=at) does, for all the replicates at once.
             fits, mu = (
-                hm.REML()._fit_batch(batch.with_design(design.towards(np.array([1.0, at])))),
+                hm.REML().fit_batch(batch.with_design(design.towards(np.array([1.0, at])))),
                 0.2 + 0.6 * at,
             )
             truth = {"M1": tau / (tau + mu), "prediction": rng.normal(mu, tau, COUNT)}

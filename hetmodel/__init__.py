@@ -11,21 +11,23 @@ from __future__ import annotations
 from hetmodel import datasets
 from hetmodel._version import VERSION as __version__
 from hetmodel.analysis.comparison import Comparison, compare
+from hetmodel.analysis.contract import check_model
 from hetmodel.analysis.influence import cumulative, egger, influence, leave_one_out
+from hetmodel.analysis.published import from_summary
 from hetmodel.analysis.sensitivity import missing_sensitivity, prior_sensitivity
 from hetmodel.analysis.subgroups import subgroups
 from hetmodel.bayes import priors
 from hetmodel.data.studies import Studies
 from hetmodel.errors import (
+    ContractError,
     ConvergenceError,
     DataError,
     HetmodelError,
     HetmodelWarning,
     UnavailableError,
 )
+from hetmodel.inference.custom import interval_method
 from hetmodel.io.reader import read, read_all
-from hetmodel.io.reader import read_frame as _read_frame
-from hetmodel.io.write import export, to_latex, to_markdown
 from hetmodel.models.base import Model, fit
 from hetmodel.models.bayesian import Bayesian, load
 from hetmodel.models.estimators import (
@@ -39,18 +41,16 @@ from hetmodel.models.estimators import (
     PauleMandel,
     SidikJonkman,
 )
-from hetmodel.models.fit import Fit
-from hetmodel.models.posterior import Posterior
-from hetmodel.models.published import from_summary
-from hetmodel.models.regression import Regression
-from hetmodel.models.results import Fits, Interval
 from hetmodel.models.sangnawakij import Sangnawakij
+from hetmodel.output.write import export, to_latex, to_markdown
 from hetmodel.report import plots
 from hetmodel.report.page import write_report
+from hetmodel.results.base import Fits, Interval
+from hetmodel.results.fit import Fit
+from hetmodel.results.posterior import Posterior
+from hetmodel.results.regression import Regression
 from hetmodel.simulation.calibration import calibrate
 from hetmodel.simulation.runner import load_simulation, simulate
-
-Studies._read_frame = staticmethod(_read_frame)
 
 DL, PM, HE, HS, SJ = DerSimonianLaird, PauleMandel, Hedges, HunterSchmidt, SidikJonkman
 
@@ -65,6 +65,7 @@ __all__ = [
     "Bayesian",
     "CommonEffect",
     "Comparison",
+    "ContractError",
     "ConvergenceError",
     "DataError",
     "DerSimonianLaird",
@@ -86,6 +87,7 @@ __all__ = [
     "UnavailableError",
     "__version__",
     "calibrate",
+    "check_model",
     "compare",
     "cumulative",
     "datasets",
@@ -94,6 +96,7 @@ __all__ = [
     "fit",
     "from_summary",
     "influence",
+    "interval_method",
     "leave_one_out",
     "load",
     "load_simulation",

@@ -26,6 +26,10 @@ class ConvergenceError(HetmodelError):
     """The published fixed-point iteration gave no valid fit."""
 
 
+class ContractError(HetmodelError, AssertionError):
+    """A model breaks the contract that `check_model` tries."""
+
+
 class HetmodelWarning(UserWarning):
     """The result stands, but something in the input or the fit deserves a look."""
 

@@ -12,6 +12,10 @@ from hypothesis import HealthCheck, settings
 
 import hetmodel as hm
 from hetmodel.cli.main import main
+from hetmodel.inference import base
+from hetmodel.inference.base import METHODS
+from hetmodel.inference.measures import QUANTITIES
+from hetmodel.models.base import MODELS
 
 DATA = Path(__file__).with_name("data")
 
@@ -42,6 +46,17 @@ def log_likelihood(effect, total, restricted=False):
     return -0.5 * (
         (np.log(total) + w * (effect - mu) ** 2).sum(-1) + restricted * np.log(w.sum(-1))
     )
+
+
+@pytest.fixture(autouse=True)
+def _registers_are_put_back():
+    kept = [(x, dict(x)) for x in (MODELS, QUANTITIES, METHODS)]
+    yield
+    for register, before in kept:
+        if register != before:
+            register.clear()
+            register.update(before)
+            base._offered.cache_clear()
 
 
 @pytest.fixture(scope="session")

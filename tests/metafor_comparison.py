@@ -48,7 +48,7 @@ def explanation_gaps(case):
         found = getattr(hm, expected["method"])().regress(studies, expected["formula"])
         wald, hksj = found.table(method="wald"), found.table(method="hksj")
         limits = found.interval("tau2")
-        first = found.at(frame.iloc[0][found._design.columns].to_dict())
+        first = found.at(frame.iloc[0][found.design.columns].to_dict())
         ours = {
             **{name: wald[name] for name in ("estimate", "se", "p", "lower")},
             "hksj_lower": hksj["lower"],
@@ -57,7 +57,7 @@ def explanation_gaps(case):
             "F": found.omnibus("hksj").statistic,
             "QE": found.residual_test().statistic,
             "tau2": found.tau2,
-            "tau2_se": found.at(frame.iloc[0][found._design.columns].to_dict()).tau2_se,
+            "tau2_se": found.at(frame.iloc[0][found.design.columns].to_dict()).tau2_se,
             "I2": found.estimate("I2"),
             "R2": found.r2,
             "tau2_limits": (limits.lower, limits.upper),

@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import hetmodel as hm
@@ -11,11 +12,14 @@ LAYERS = [
     "simulation",
     "analysis",
     "models",
+    "results",
     "bayes",
     "inference",
+    "families",
     "datasets",
     "io",
     "data",
+    "output",
     "kernels",
 ]
 
@@ -51,31 +55,40 @@ def test_imports_point_down_the_layers_and_form_no_circle():
                 assert LAYERS.index(upper) <= LAYERS.index(lower), (module, target)
 
 
-def test_a_new_estimator_or_measure_needs_one_definition(bcg, command, monkeypatch):
-    import numpy as np
+def members():
+    """Each attribute that the source takes from an object other than its own."""
+    for path in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            own = ("self", "cls", "super()")
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in own:
+                yield path.relative_to(ROOT).as_posix(), node.attr
 
-    from hetmodel.inference import measures
-    from hetmodel.models.base import MODELS
 
-    monkeypatch.setitem(MODELS, "twice", None)  # so that the registers are put back afterwards
-    monkeypatch.setitem(measures.QUANTITIES, "span", None)
+def test_few_private_members_are_reached_for():
+    named_tuples = ("_replace", "_asdict", "_fields")
+    found = [x for x in members() if re.match(r"_[a-z]", x[1]) and x[1] not in named_tuples]
+    assert 0 < len(found) <= 15, found
 
-    class Twice(hm.Model):
-        name = title = "twice"
 
-        def _tau2(self, batch):
-            return 2 * hm.DL()._tau2(batch)
+def test_only_families_ask_what_kind_of_data_they_have():
+    asking = {path for path, name in members() if name in ("any_missing", "uses_sds")}
+    assert asking
+    assert {path.partition("/")[0] for path in asking} == {"families"}
 
-    measures.quantity("span", measures.VARIANCE, "Four SDs.")(lambda p: 4 * np.sqrt(p.tau2))
-    row = command.json("fit", hm.datasets.path("bcg"), "--measure", "RR", "--method", "twice")[
-        "quantities"
-    ]["span"]
-    assert (row["estimate"], row["upper"]) == (
-        4 * (2 * hm.DL().fit(bcg).tau2) ** 0.5,
-        4 * hm.DL().fit(bcg).interval("tau").upper,
-    )
-    study = {
-        "design": {"k": 5, "tau2": 0.1, "variance": 0.1},
-        "run": {"models": ["twice"], "quantities": ["span"]},
-    }
-    assert 0.92 < hm.simulate(study).pivot("coverage", "span").iloc[0, 0] < 0.98
+
+def test_a_type_checker_tells_a_fit_from_many(tmp_path):
+    from mypy import api
+
+    code = """import hetmodel as hm
+fit, fits = hm.fit(hm.datasets.load("bcg")), hm.DL().fit_many([[1, 2]], [1, 1])
+reveal_type(fit.using(mu="t").mu)
+reveal_type(fit.interval("mu").lower)
+reveal_type(fits.mu)
+"""
+    (file := tmp_path / "mine.py").write_text(code)
+    found = re.findall(r'Revealed type is "(.*)"', api.run([str(file)])[0])
+    assert [x.removeprefix("builtins.").partition("[")[0] for x in found] == [
+        "float",
+        "float",
+        "numpy.ndarray",
+    ]

@@ -19,7 +19,7 @@ def program():
     import released_program
 
     yield released_program
-    del MODELS["DLP"]
+    MODELS.pop("DLP", None)
 
 
 @pytest.mark.parametrize("part", RELEASED)

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import ConvergenceError, DataError, listing
 from hetmodel.inference.numerics import check_level
-from hetmodel.io.render import Block, Bullets, Grid, Summarised, level_text
-from hetmodel.io.write import FORMAT, plain
-from hetmodel.models import summary
 from hetmodel.models.base import MODELS, Model, model_named
 from hetmodel.models.bayesian import Bayesian
-from hetmodel.models.fit import Fit
-from hetmodel.models.regression import test_text
-from hetmodel.models.results import Test
+from hetmodel.output.render import Block, Bullets, Grid, Summarised, level_text
+from hetmodel.output.write import FORMAT, plain
+from hetmodel.results import summary
+from hetmodel.results.base import Test, choices, following
+from hetmodel.results.fit import Fit
+from hetmodel.results.regression import test_text
+from hetmodel.results.rows import Row, rows_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,11 +36,19 @@ class Comparison(Summarised):
     level: float = 0.95
     heading: str = "Models side by side"
     by: str = "model"
-    test: Test | None = None  # for differences between subgroups
+    test: Test[float] | None = None  # for differences between subgroups
     remarks: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> Fit:
         return self.fits[name]
+
+    def using(self, methods: Mapping[str, str] | None = None, /, **named: str) -> Self:
+        """A copy with other default intervals. A model that lacks one keeps its own."""
+        for name, method in {**(methods or {}), **named}.items():
+            if not any(method in fit.methods(name) for fit in self.fits.values()):
+                next(iter(self.fits.values())).using({name: method})  # which says why
+        chosen = choices(methods, named)
+        return replace(self, fits={key: following(x, chosen) for key, x in self.fits.items()})
 
     def _k(self, name: str) -> int:
         return self.fits[name].k
@@ -51,7 +60,7 @@ class Comparison(Summarised):
         table = []
         for key, fit in self.fits.items():
             line: dict[str, Any] = {"k": self._k(key)}
-            for name, row in fit._rows(self.level, only=quantities).items():
+            for name, row in rows_of(fit, self.level, only=quantities).items():
                 line |= dict(
                     zip(
                         (name, f"{name}_lower", f"{name}_upper", f"{name}_method"),
@@ -93,11 +102,11 @@ class Comparison(Summarised):
             }
         )
 
-    def _grids(self) -> list[Block]:
+    def grids(self) -> list[Block]:
         scale = self.studies.scale
-        rows = {name: fit._rows(self.level, only=SHOWN) for name, fit in self.fits.items()}
+        rows = {name: rows_of(fit, self.level, only=SHOWN) for name, fit in self.fits.items()}
 
-        def cell(name: str, row: summary.Row | None) -> str:
+        def cell(name: str, row: Row | None) -> str:
             if row is None:
                 return ""
             if name not in ("mu", "prediction"):
@@ -134,11 +143,11 @@ class Comparison(Summarised):
         items = [self._about(keys, text) for text, keys in (*methods.items(), *remarks.items())]
         return [*blocks, Bullets(f"{level_text(self.level)} intervals", items)]
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         tested = [f"Test for differences: {test_text(self.test)}"] if self.test else []
         return [
             summary.title(self.studies, self.heading),
-            *self._grids(),
+            *self.grids(),
             *tested,
             *summary.input_blocks(self.studies, self.notes),
         ]

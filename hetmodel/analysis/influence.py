@@ -14,14 +14,14 @@ from hetmodel.errors import DataError, UnavailableError, choose
 from hetmodel.inference.base import quiet
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.measures import quantity_named
+from hetmodel.inference.moderators import check_column, levels_of
 from hetmodel.io.cells import as_text
-from hetmodel.io.render import Block, Bullets, Grid, Summarised, number, p_value
 from hetmodel.kernels.jit import Array
-from hetmodel.models import summary
 from hetmodel.models.estimators import REML, CommonEffect
-from hetmodel.models.fit import Fit, expect_fit
-from hetmodel.models.moderators import check_column, levels_of
-from hetmodel.models.results import Fits, Interval
+from hetmodel.output.render import Block, Bullets, Grid, Summarised, number, p_value
+from hetmodel.results import summary
+from hetmodel.results.base import Fits, Interval, estimates_of
+from hetmodel.results.fit import Fit, expect_fit, per_study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,15 +33,14 @@ class Refits(Summarised):
     """A fit per row, to all studies but that one, or to the studies up to it."""
 
     def __init__(self, fit: Fit, order: Array, cumulative: bool, notes: Sequence[str] = ()) -> None:
-        fit._require_plain()
         self._given_notes = tuple(notes)
         self.fit, self.studies, self._order, self._cumulative = fit, fit.studies, order, cumulative
         self.labels = [fit.studies.labels[at] for at in order]
         self._kept = list(self._batches()) if fit.k**2 <= _CELLS else None
 
     def _batches(self) -> Iterator[Fits]:
-        batch, k = self.studies._batch, self.fit.k
-        model, rank = self.fit.model._for_batches(self.fit), np.argsort(self._order)
+        batch, k = self.studies.batch, self.fit.k
+        model, rank = self.fit.model.for_batches(self.fit), np.argsort(self._order)
         size = max(_CELLS // k, 1)
         for start in range(0, k, size):
             steps = np.arange(start, min(start + size, k))[:, None]
@@ -50,18 +49,19 @@ class Refits(Summarised):
             # A posterior has sigma only where a variance is missing, so such rows go apart.
             changes = np.flatnonzero(np.diff(refits.missing > 0)) + 1
             for rows in np.split(np.arange(len(refits)), changes):
-                yield Fits(model, model._infer(refits.take(rows) if len(changes) else refits))
+                inference = model.infer(refits.take(rows) if len(changes) else refits)
+                yield Fits(model, inference.using(self.fit.inference.chosen))
 
     def _gather(self, values: Callable[[Fits], Any]) -> Array:
         return np.concatenate([values(fits) for fits in self._kept or self._batches()], axis=-1)
 
     def _where_available(self, quantity: str, values: Callable[[Fits], Any], *shape: int) -> Array:
         wanted = quantity_named(quantity)
-        self.fit._inference.require(wanted)
+        self.fit.inference.require(wanted)
         return self._gather(
             lambda fits: (
                 np.full((*shape, len(fits)), np.nan)
-                if fits._inference.obstacle(wanted)
+                if fits.inference.obstacle(wanted)
                 else values(fits)
             )
         )
@@ -70,8 +70,10 @@ class Refits(Summarised):
         """Any quantity, for each row."""
         return self._where_available(quantity, lambda fits: fits.estimate(quantity))
 
-    def interval(self, quantity: str, method: str | None = None, level: float = 0.95) -> Interval:
-        found: list[Interval] = []
+    def interval(
+        self, quantity: str, method: str | None = None, level: float = 0.95
+    ) -> Interval[Array]:
+        found: list[Interval[Array]] = []
 
         def limits(fits: Fits) -> Any:
             found.append(fits.interval(quantity, method, level))
@@ -104,7 +106,7 @@ class Refits(Summarised):
         own = (f"tau2 is not estimable in {failed} of these fits.",) if failed else ()
         return (*self._given_notes, *own)
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         what = "Adding one study at a time" if self._cumulative else "Leaving out each study"
         return [
             summary.title(self.studies, f"{what}, {self.fit.model.title}"),
@@ -148,8 +150,9 @@ def influence(fit: Fit) -> pd.DataFrame:
     mu, tau2, variances = without.estimate("mu"), without.estimate("tau2"), fit.variances
     with quiet():
         refitted = variances
-        if (batch := fit._inference.batch).any_missing and batch.unit is not None:
-            refitted = without.estimate("sigma2") * batch.unit[0]
+        batch, family = fit.inference.batch, fit.inference.family
+        if family.second and family.fitted[0] and batch.unit is not None:
+            refitted = without.estimate(family.second) * batch.unit[0]
             refitted = np.where(
                 np.isnan(batch.variance[0]) & ~np.isnan(refitted), refitted, variances
             )
@@ -163,7 +166,7 @@ def influence(fit: Fit) -> pd.DataFrame:
             "mu_without": mu,
             "tau2_without": tau2,
         }
-    return fit._per_study(columns)
+    return per_study(fit, columns)
 
 
 @dataclass(frozen=True)
@@ -198,12 +201,12 @@ def egger(studies: Studies, method: str = "classical") -> Egger:
     if studies.k < 3 or np.ptp(studies.se) <= 1e-7 * studies.se.max():
         raise DataError("Egger's test needs three studies or more, with different standard errors.")
     model = CommonEffect() if method == "classical" else REML()
-    bare = studies._with_data(se=studies.se)
-    limit, slope = model.regress(bare, ["se"])._terms
+    bare = studies.record.with_data(se=studies.se)
+    limit, slope = model.regress(bare, ["se"]).terms
     if method == "classical":
         # A multiplicative dispersion is Hartung and Knapp's factor at tau2 = 0.
-        e = slope._estimates
-        slope = Fit(model, bare, Estimates(e.batch, e.estimator, variances=(e.tau2, None)))
+        e = estimates_of(slope)
+        slope = Fit(model, bare, Estimates(e.family, REML(), (e.tau2, None)))
     test = slope.test("mu", "hksj" if method == "classical" else "wald")
     cautions = ["With fewer than ten studies it has little power."] if studies.k < 10 else []
     if studies.measure in ("OR", "RR", "SMD", "PLO"):

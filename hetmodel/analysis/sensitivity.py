@@ -15,9 +15,10 @@ from hetmodel.errors import UnavailableError
 from hetmodel.inference.numerics import check_level
 from hetmodel.models.base import Model, model_named
 from hetmodel.models.bayesian import Bayesian
-from hetmodel.models.fit import expect_fit
-from hetmodel.models.posterior import Posterior
 from hetmodel.models.sangnawakij import Sangnawakij
+from hetmodel.results.base import following
+from hetmodel.results.fit import expect_fit
+from hetmodel.results.posterior import Posterior
 
 
 def prior_sensitivity(
@@ -52,10 +53,11 @@ def prior_sensitivity(
     base = replace(posterior.model, engine="exact")
     models = [replace(base, tau_prior=prior) for prior in tau_priors]
     found = compare(studies, {str(model.tau_prior): model for model in models}, level=level)
+    fits = {key: following(x, posterior.inference.chosen) for key, x in found.fits.items()}
     others = str(posterior.priors).partition("; ")[2]
     return _Priors(
         studies,
-        found.fits,
+        fits,
         found.skipped,
         level,
         "Prior sensitivity",
@@ -80,13 +82,13 @@ def missing_sensitivity(
     `method` fits all but the joint model.
     """
     expect_studies(studies, "missing_sensitivity")
-    batch, lacking = studies._batch, np.isnan(studies.variance)
+    batch, lacking = studies.batch, np.isnan(studies.variance)
     if lacking.all() or not lacking.any():
         raise UnavailableError("This needs some studies with a variance and some without.")
     joint, model = Sangnawakij().fit(studies), model_named(method)
     assert batch.unit is not None
     reported = batch.sample_variances[0]
-    fits = {"complete cases": model.fit(studies._pick(~lacking)), "joint model": joint}
+    fits = {"complete cases": model.fit(studies.record.pick(~lacking)), "joint model": joint}
     remarks = [
         f"All but the joint model are fitted by {model.title}, taking the variances as known."
     ]
@@ -98,7 +100,7 @@ def missing_sensitivity(
         variance = np.where(lacking, sigma2 * batch.unit[0], studies.variance)
         source = np.where(lacking, f"{name} SD", studies.variance_source).astype(object)
         fits[f"{name} SD ({sigma2**0.5:.3g})"] = model.fit(
-            studies._changed(variance=variance, source=source)
+            studies.record.changed(variance=variance, source=source)
         )
     return Comparison(
         studies,

@@ -10,6 +10,7 @@ import numpy as np
 from hetmodel.bayes.families import Flat, HalfNormal, Normal, ScalePrior
 from hetmodel.data.batch import Batch
 from hetmodel.errors import DataError
+from hetmodel.families import family_of
 from hetmodel.inference.base import quiet
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.threads import frozen
@@ -57,14 +58,14 @@ def _plain(values: Array) -> Any:
 def resolve(batch: Batch, tau: Any, mu: Any, sigma: Any) -> Priors:
     """Fill in the priors that are None. Raw means have units, so theirs follow the data."""
     chosen = {"tau": tau, "mu": mu, "sigma": sigma}
-    missing = batch.any_missing
+    missing = family_of(batch).second == "sigma2"
     defaults = tuple(
         name for name, x in chosen.items() if x is None and (missing or name != "sigma")
     )
     if batch.measure in _UNITLESS:
         scale, sd = _UNITLESS[batch.measure]
         tau = tau or HalfNormal(scale)
-        tau._check(batch.measure)
+        tau.check_measure(batch.measure)
         return Priors(tau, mu or Normal(0.0, sd), None, defaults)
     if defaults:
         with quiet():
@@ -89,5 +90,5 @@ def resolve(batch: Batch, tau: Any, mu: Any, sigma: Any) -> Priors:
                 sigma = HalfNormal(_plain(widest))
     for prior in (tau, sigma):
         if prior is not None:
-            prior._check(batch.measure)
+            prior.check_measure(batch.measure)
     return Priors(tau, mu, sigma if missing else None, defaults, defaults)

@@ -44,7 +44,7 @@ class _Empirical(LogScale):
     def _of_log(self) -> tuple[float, float, float]:
         return 0.5 * self.log_tau2[0], 0.5 * self.log_tau2[1], self.df
 
-    def _check(self, measure: str) -> None:
+    def check_measure(self, measure: str) -> None:
         if measure != self.measure:
             raise DataError(
                 f"The {type(self).__name__} prior was made for {self.measure} and does not apply "

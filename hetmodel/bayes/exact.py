@@ -36,16 +36,16 @@ class ExactPosterior(PosteriorInference):
             "mixture",
             lambda: Mixture(
                 self.priors.apply(self.batch),
-                self.priors.tau._rows(),
-                sigma._rows() if sigma else prior_rows(FIXED),
+                self.priors.tau.kernel_rows(),
+                sigma.kernel_rows() if sigma else prior_rows(FIXED),
             ),
         )
 
     def _on_nodes(self, quantity: Quantity) -> Variable:
-        batch = self.batch
+        family = self.family
         return Variable(
             kernels.POINT,
-            lambda nodes: (_unbounded(quantity, quantity.function(nodes.point(batch))),),
+            lambda nodes: (_unbounded(quantity, quantity.function(nodes.point(family))),),
         )
 
     def _shared(self, variable: Variable, p: Array) -> Array:
@@ -56,31 +56,31 @@ class ExactPosterior(PosteriorInference):
         return self.cached(key, lambda: self.mixture.quantile(variable, p))
 
     def quantile(self, quantity: Quantity, p: Array) -> Array:
-        batch = self.batch
-        if quantity.family in _LOCATIONS:
-            return self.mixture.quantile(_LOCATIONS[quantity.family], p)
-        if quantity.family == measures.RATIO:
-            return from_cv(quantity, batch, np.exp(self._shared(mixture.LOG_CV, p)))
-        if quantity.family == measures.SIGMA2:
+        family = self.family
+        if quantity.group in _LOCATIONS:
+            return self.mixture.quantile(_LOCATIONS[quantity.group], p)
+        if quantity.group == measures.RATIO:
+            return from_cv(quantity, family, np.exp(self._shared(mixture.LOG_CV, p)))
+        if quantity.group == measures.SIGMA2:
             return np.exp(2.0 * self.mixture.quantile(mixture.LOG_OF_SIGMA, p))
-        if not batch.joint or quantity.name in ("tau", "tau2"):
+        if not family.second or quantity.name in ("tau", "tau2"):
             tau2 = np.minimum(np.exp(2.0 * self._shared(mixture.LOG_OF_TAU, p)), 1e200)
-            return quantity.function(Point(batch, None, tau2))
+            return quantity.function(Point(family, None, tau2))
         found = self.mixture.quantile(self._on_nodes(quantity), p)
         if quantity.is_share:
             return special.expit(found)
-        least = quantity.function(Point(batch, None, np.zeros((1, 1)), np.ones((1, 1))))
+        least = quantity.function(Point(family, None, np.zeros((1, 1)), np.ones((1, 1))))
         return np.maximum(np.exp(found), least)
 
     def cdf(self, quantity: Quantity, x: Array) -> Array:
-        if quantity.family in _LOCATIONS:
-            return self.mixture.cdf(_LOCATIONS[quantity.family], x)
-        if quantity.family == measures.SIGMA2:
+        if quantity.group in _LOCATIONS:
+            return self.mixture.cdf(_LOCATIONS[quantity.group], x)
+        if quantity.group == measures.SIGMA2:
             return self.mixture.cdf(mixture.LOG_OF_SIGMA, 0.5 * np.log(np.maximum(x, 0.0)))
-        if quantity.family == measures.RATIO:
+        if quantity.group == measures.RATIO:
             log_cv = np.zeros(np.shape(x))
             for step in 64.0 * 0.5 ** np.arange(52):  # bisect for the CV_B at which it equals x
-                log_cv += np.where(from_cv(quantity, self.batch, np.exp(log_cv)) > x, -step, step)
+                log_cv += np.where(from_cv(quantity, self.family, np.exp(log_cv)) > x, -step, step)
             return self.mixture.cdf(mixture.LOG_CV, log_cv)
         return self.mixture.cdf(self._on_nodes(quantity), _unbounded(quantity, x))
 
@@ -111,20 +111,20 @@ class ExactPosterior(PosteriorInference):
 
     def log_evidence(self) -> Array:
         """The log marginal likelihood, less a constant that no prior changes."""
-        constant = self.priors.tau._log_constant()
+        constant = self.priors.tau.log_constant()
         if self.priors.sigma is not None:
-            constant = constant + self.priors.sigma._log_constant()
+            constant = constant + self.priors.sigma.log_constant()
         return self.mixture.log_integral() + constant
 
     def sample(self, shape: tuple[int, int], rng: np.random.Generator) -> dict[str, Array]:
         """Independent draws of mu, tau and sigma, for a single meta-analysis."""
         batch, count = self.priors.apply(self.batch), shape[0] * shape[1]
         draws, sigma2 = {}, None
-        if batch.joint:
+        if self.family.second:
             draws["sigma"] = np.exp(self.mixture.quantile(mixture.LOG_OF_SIGMA, rng.random(count)))
             sigma2, rows = draws["sigma"] ** 2, np.zeros(count, np.int64)
             fixed = prior_rows(FIXED, draws["sigma"][0])
-            given = Mixture(batch, self.priors.tau._rows(), fixed, rows=rows)
+            given = Mixture(batch, self.priors.tau.kernel_rows(), fixed, rows=rows)
             draws["tau"] = np.exp(given.quantile(mixture.LOG_OF_TAU, rng.random((count, 1)))).T
         else:
             draws["tau"] = np.exp(self.mixture.quantile(mixture.LOG_OF_TAU, rng.random(count)))

@@ -13,9 +13,9 @@ from scipy import special
 from hetmodel.data.conversions import t_quantile
 from hetmodel.errors import DataError
 from hetmodel.inference.mixture import prior_rows
-from hetmodel.io.render import number
 from hetmodel.kernels import quadrature
 from hetmodel.kernels.jit import Array
+from hetmodel.output.render import number
 
 _TAIL = 1e-10  # of the prior, left outside the range of integration
 _FARTHEST = 110.0  # on the log scale; squares of the weights must not overflow
@@ -79,16 +79,16 @@ class ScalePrior(Prior, ABC):
         """The kernel's family and parameters."""
 
     @abstractmethod
-    def _log_constant(self) -> Any:
+    def log_constant(self) -> Any:
         """What the kernel leaves out of the log density."""
 
     @abstractmethod
-    def _pymc(self, pm: Any, name: str) -> Any: ...
+    def pymc(self, pm: Any, name: str) -> Any: ...
 
-    def _check(self, measure: str) -> None:
+    def check_measure(self, measure: str) -> None:
         """Refuse an effect measure that the prior was not made for."""
 
-    def _rows(self) -> Array:
+    def kernel_rows(self) -> Array:
         with np.errstate(divide="ignore", over="ignore"):
             ends = (np.log(self.quantile(p)) for p in (_TAIL, 1.0 - _TAIL))
             low, high = (np.clip(end, -_FARTHEST, _FARTHEST) for end in ends)
@@ -108,10 +108,10 @@ class _Folded(ScalePrior):
     def _kernel(self) -> tuple[Any, ...]:
         return quadrature.HALF_T, self.scale, self.df
 
-    def _log_constant(self) -> Any:
+    def log_constant(self) -> Any:
         return _t_log_constant(self.df) + np.log(2.0 / self.scale)
 
-    def _pymc(self, pm: Any, name: str) -> Any:
+    def pymc(self, pm: Any, name: str) -> Any:
         if self.df == math.inf:
             return pm.HalfNormal(name, sigma=self.scale)
         return pm.HalfStudentT(name, nu=self.df, sigma=self.scale)
@@ -156,10 +156,10 @@ class Exponential(ScalePrior):
     def _kernel(self) -> tuple[Any, ...]:
         return quadrature.EXPONENTIAL, self.scale
 
-    def _log_constant(self) -> Any:
+    def log_constant(self) -> Any:
         return -np.log(self.scale)
 
-    def _pymc(self, pm: Any, name: str) -> Any:
+    def pymc(self, pm: Any, name: str) -> Any:
         return pm.Exponential(name, lam=1.0 / self.scale)
 
 
@@ -179,11 +179,11 @@ class LogScale(ScalePrior):
     def _kernel(self) -> tuple[Any, ...]:
         return quadrature.LOG_T, *self._of_log()
 
-    def _log_constant(self) -> Any:
+    def log_constant(self) -> Any:
         _, scale, df = self._of_log()
         return _t_log_constant(df) - np.log(scale)
 
-    def _pymc(self, pm: Any, name: str) -> Any:
+    def pymc(self, pm: Any, name: str) -> Any:
         location, scale, df = self._of_log()
         if df == math.inf:
             return pm.LogNormal(name, mu=location, sigma=scale)
@@ -223,8 +223,8 @@ class Uniform(ScalePrior):
     def _kernel(self) -> tuple[Any, ...]:
         return (quadrature.UNIFORM,)
 
-    def _log_constant(self) -> Any:
+    def log_constant(self) -> Any:
         return -np.log(self.upper - self.lower)
 
-    def _pymc(self, pm: Any, name: str) -> Any:
+    def pymc(self, pm: Any, name: str) -> Any:
         return pm.Uniform(name, lower=self.lower, upper=self.upper)

@@ -11,9 +11,10 @@ import numpy as np
 from hetmodel.bayes import compat
 from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Normal
-from hetmodel.bayes.posterior import FAMILIES, SampledPosterior, study_effects
+from hetmodel.bayes.posterior import PARAMETERS, SampledPosterior, study_effects
 from hetmodel.bayes.sampling import study_names
 from hetmodel.data.batch import Batch
+from hetmodel.families import family_of
 from hetmodel.inference.base import quiet
 from hetmodel.kernels.jit import Array
 
@@ -21,7 +22,9 @@ from hetmodel.kernels.jit import Array
 def _study_variances(batch: Batch, draws: dict[str, Array]) -> Array:
     if "sigma" not in draws:
         return batch.variance[0]
-    return batch.variances(draws["sigma"].ravel() ** 2).reshape(*draws["sigma"].shape, -1)
+    return (
+        family_of(batch).variances(draws["sigma"].ravel() ** 2).reshape(*draws["sigma"].shape, -1)
+    )
 
 
 def complete(batch: Batch, draws: dict[str, Array], rng: np.random.Generator) -> dict[str, Array]:
@@ -48,7 +51,7 @@ def _dataset(variables: dict[str, Array], studies: list[str]) -> Any:
 
 def _with_measures(batch: Batch, priors: Priors, draws: dict[str, Array]) -> dict[str, Array]:
     sampled = SampledPosterior(batch, priors, draws)
-    wanted = (quantity for quantity in sampled.quantities() if quantity.family in FAMILIES)
+    wanted = (quantity for quantity in sampled.quantities() if quantity.group in PARAMETERS)
     with quiet():
         return {quantity.name: sampled.values(quantity) for quantity in wanted} | draws
 

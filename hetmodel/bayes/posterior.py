@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hetmodel.bayes.defaults import Priors
 from hetmodel.data.batch import Batch
+from hetmodel.families import family_of
 from hetmodel.inference import measures
 from hetmodel.inference.base import POSTERIOR, Inference, Limits, Request, interval
 from hetmodel.inference.measures import Point, Quantity
@@ -17,15 +17,23 @@ from hetmodel.inference.mixture import tails
 from hetmodel.inference.numerics import lowest
 from hetmodel.kernels.jit import Array
 
-FAMILIES = (measures.MEAN, measures.PREDICTION, measures.VARIANCE, measures.SIGMA2, measures.RATIO)
+PARAMETERS = (
+    measures.MEAN,
+    measures.PREDICTION,
+    measures.VARIANCE,
+    measures.SIGMA2,
+    measures.RATIO,
+)
 
 
 class PosteriorInference(Inference):
-    kind = POSTERIOR
-
     def __init__(self, batch: Batch, priors: Priors) -> None:
-        super().__init__(replace(batch, joint=batch.any_missing))
+        super().__init__(family_of(batch))
         self.priors = priors
+
+    @property
+    def offers(self) -> frozenset[str]:
+        return frozenset({POSTERIOR})
 
     @abstractmethod
     def quantile(self, quantity: Quantity, p: Array) -> Array:
@@ -62,9 +70,9 @@ def _highest_density(posterior: PosteriorInference, request: Request) -> Limits:
     return Limits(posterior.shortest(request.quantity, request.level))
 
 
-for _family in FAMILIES:
-    interval(_family, "posterior", [POSTERIOR])(_equal_tails)
-    interval(_family, "hdi", [POSTERIOR])(_highest_density)
+for _group in PARAMETERS:
+    interval(_group, "posterior", POSTERIOR)(_equal_tails)
+    interval(_group, "hdi", POSTERIOR, slow=True)(_highest_density)
 
 
 def study_effects(effect: Any, variance: Any, mean: Any, tau2: Any) -> tuple[Any, Any, Any]:
@@ -82,11 +90,11 @@ class SampledPosterior(PosteriorInference):
 
     def values(self, quantity: Quantity) -> Array:
         def compute() -> Array:
-            if quantity.family == measures.PREDICTION:
+            if quantity.group == measures.PREDICTION:
                 return self.draws["prediction"]
             mu, tau = (self.draws[name].reshape(1, -1) for name in ("mu", "tau"))
-            sigma2 = self.draws["sigma"].reshape(1, -1) ** 2 if self.batch.joint else None
-            point = Point(self.batch, mu, tau * tau, sigma2)
+            sigma2 = self.draws["sigma"].reshape(1, -1) ** 2 if self.family.second else None
+            point = Point(self.family, mu, tau * tau, sigma2)
             return quantity.function(point).reshape(self.draws["mu"].shape)
 
         return self.cached(("draws", quantity.name), compute)

@@ -21,6 +21,7 @@ from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Flat, Normal
 from hetmodel.data.batch import Batch
 from hetmodel.errors import needs_extra
+from hetmodel.families import family_of
 from hetmodel.kernels.jit import Array
 
 # Sampling changes stdout, a logger and the warning filters, which all threads share.
@@ -63,18 +64,11 @@ def build_model(
     the funnel between mu and tau that few studies leave, and free of the data's units.
     """
     pm = compat.library("pymc")
-    effect, variance = batch.effect[0], batch.variance[0]
+    effect = batch.effect[0]
     with pm.Model(coords={"study": study_names(labels)}) as model:
-        tau = priors.tau._pymc(pm, "tau")
-        within: Any = variance
-        if priors.sigma is not None:
-            sigma = priors.sigma._pymc(pm, "sigma")
-            unit = np.where(np.isnan(variance), batch.unit[0], 0.0)  # type: ignore[index]
-            within = np.nan_to_num(variance) + sigma**2 * unit
-            dof, pooled = (float(x[0]) for x in batch.within)
-            if dof > 0:
-                pm.Potential("reported_sds", -dof * (pm.math.log(sigma) + 0.5 * pooled / sigma**2))
-        total = tau**2 + within
+        tau = priors.tau.pymc(pm, "tau")
+        sigma = priors.sigma and priors.sigma.pymc(pm, "sigma")
+        total = family_of(batch).observe(pm, tau, sigma)
         shift = 0.0 if moderators is None else _slopes(pm, moderators, effect, total)
         if whitened:
             mu = _whitened_mean(pm, priors.mu, effect, shift, total)

@@ -7,12 +7,24 @@ from typer import Option
 
 import hetmodel as hm
 from hetmodel.analysis.comparison import usual_models
-from hetmodel.cli.options import Bayes, By, Input, Level, Method, Moderator, Output, pairs, say
-from hetmodel.cli.views import Analyses, Tabled, View
-from hetmodel.io import render
-from hetmodel.io.render import Block, Grid
-from hetmodel.io.write import check_target
-from hetmodel.models import summary
+from hetmodel.analysis.request import Request
+from hetmodel.analysis.views import Tabled
+from hetmodel.cli.options import (
+    Bayes,
+    By,
+    Input,
+    Intervals,
+    Level,
+    Method,
+    Moderator,
+    Output,
+    methods,
+    say,
+)
+from hetmodel.output import render
+from hetmodel.output.render import Grid
+from hetmodel.output.write import check_target
+from hetmodel.results import summary
 
 
 def demo(engine: Annotated[str, Option(help="pymc or exact.")] = "pymc") -> None:
@@ -22,53 +34,13 @@ def demo(engine: Annotated[str, Option(help="pymc or exact.")] = "pymc") -> None
     say("\nOn your own table: hetmodel compare FILE, or hetmodel report FILE -o report.html\n")
 
 
-def _extras(
-    fit: Any, threshold: float | None, resamples: int | None, seed: int
-) -> tuple[dict[str, Any], list[Block]]:
-    extra: dict[str, Any] = {}
-    lines: list[Block] = []
-    if threshold is not None:
-        found = {"share_of_effects": fit.share_of_effects(above=threshold, natural=True)}
-        if isinstance(fit, hm.Posterior):
-            found |= {
-                name: fit.probability(name, above=threshold, natural=True)
-                for name in ("mu", "prediction")
-            }
-        names = {
-            "share_of_effects": "Share of true effects, at the estimates of mu and tau,",
-            "mu": "Probability of a mean",
-            "prediction": "Probability of a new study's effect",
-        }
-        lines.append(
-            "\n".join(
-                f"{names[key]} above {threshold:g}: {render.chance(p)}" for key, p in found.items()
-            )
-        )
-        extra["above"] = {"threshold": threshold, **found}
-    if resamples is not None:
-        tests = fit.tests(resamples=resamples, seed=seed)
-        rows = [
-            [name, *summary.shown(name, t.statistic), f"{t.p:g}" if t.p else f"< {1 / resamples:g}"]
-            for name, t in tests.items()
-        ]
-        lines += [
-            f"Tests of tau2 = 0 from {resamples} resamples, with DL's tau2:",
-            Grid(["statistic", "value", "p"], rows),
-        ]
-        extra["tests"] = {name: vars(test) for name, test in tests.items()}
-    return extra, lines
-
-
 def fit(
     source: Input,
     bayes: Bayes,
     out: Output,
     method: Method = None,
     level: Level = 0.95,
-    interval: Annotated[
-        list[str] | None,
-        Option(help="Another interval method, such as mu=wald.", metavar="QUANTITY=METHOD"),
-    ] = None,
+    interval: Intervals = None,
     moderator: Moderator = None,
     by: By = None,
     shared_tau2: Annotated[
@@ -80,55 +52,19 @@ def fit(
     resamples: Annotated[
         int | None, Option(help="Add Lin's resampling tests, with this many resamples.")
     ] = None,
-    save: Annotated[Path | None, Option(help="Save a posterior as netCDF.")] = None,
+    save: Annotated[
+        Path | None, Option(help="Save a posterior as netCDF; with --by, one each.")
+    ] = None,
 ) -> None:
     """Fit one model: the mean, the range of true effects, and every measure with its interval."""
-    model, methods = bayes.named(method), pairs(interval, "--interval", "QUANTITY=METHOD")
-    if (moderator or by) and (
-        (moderator and by) or methods or save or (threshold, resamples) != (None, None)
-    ):
-        raise hm.DataError(
-            "--moderator and --by go with neither each other, nor --interval, --threshold, "
-            "--resamples or --save."
-        )
-    if shared_tau2 and not by:
-        raise hm.DataError("--shared-tau2 needs --by COLUMN.")
+    options = (by, shared_tau2, threshold, resamples, bayes.seed, save)
+    request = Request(bayes.named(method), level, methods(interval), moderator or (), *options)
+    if save and source.analysis == "all":
+        raise hm.DataError("--save is for one analysis with --method Bayesian.")
     if save:
-        if not isinstance(model, hm.Bayesian) or source.analysis == "all":
-            raise hm.DataError("--save is for one analysis with --method Bayesian.")
         check_target(save, source.path)
-
-    def analyse(studies: hm.Studies) -> Any:
-        if by:
-            return hm.subgroups(
-                studies, by, model, tau2="shared" if shared_tau2 else "separate", level=level
-            )
-        if moderator:
-            return View(
-                bayes.resolved(method, studies).regress(studies, moderator), {"level": level}
-            )
-        found = hm.fit(studies, model)
-        if save and isinstance(found, hm.Posterior):
-            found.save(save)
-        return View(
-            found,
-            {"level": level, "methods": methods},
-            *_extras(found, threshold, resamples, bayes.seed),
-        )
-
-    if source.analysis != "all":
-        return out.show(analyse(source.read()))
-    results, errors = {}, {}
-    for key, studies in source.read_all().items():
-        try:
-            if isinstance(studies, hm.DataError):
-                raise studies
-            results[key] = analyse(studies)
-        except hm.DataError as error:
-            errors[key] = str(error)
-    if not results:
-        raise hm.DataError(" ".join(f"Analysis {key}: {why}" for key, why in errors.items()))
-    return out.show(Analyses(results, errors))
+    every = source.analysis == "all"
+    out.show(request.answer_each(source.read_all()) if every else request.answer(source.read()))
 
 
 def compare(
@@ -139,11 +75,12 @@ def compare(
         list[str] | None, Option(help="A model to include. Repeat it for more.")
     ] = None,
     level: Level = 0.95,
+    interval: Intervals = None,
 ) -> None:
     """DL, REML, Sangnawakij and the posterior, side by side."""
     named = [bayes.model() if name.casefold() == "bayesian" else name for name in method or ()]
     models = named or usual_models(bayes.model())
-    out.show(hm.compare(source.read(), models, level=level))
+    out.show(hm.compare(source.read(), models, level=level).using(methods(interval)))
 
 
 def studies(source: Input, out: Output) -> None:
@@ -167,9 +104,10 @@ def influence(
     cumulative: Annotated[
         str | None, Option(help="Add the studies one at a time, sorted by this column.")
     ] = None,
+    interval: Intervals = None,
 ) -> None:
     """Leave each study out in turn, and test for small-study effects."""
-    found = hm.fit(source.read(), bayes.named(method, "exact"))
+    found = hm.fit(source.read(), bayes.named(method, "exact")).using(methods(interval))
     if cumulative:
         return out.show(hm.cumulative(found, cumulative))
     table = hm.influence(found)
@@ -191,6 +129,7 @@ def sensitivity(
         str | None, Option(help="missing or prior. Default: missing if some SDs are.")
     ] = None,
     level: Level = 0.95,
+    interval: Intervals = None,
 ) -> None:
     """How much the result turns on missing SDs, or on the prior."""
     found = source.read()
@@ -198,8 +137,10 @@ def sensitivity(
     if to not in (None, "missing", "prior"):
         raise hm.DataError(f"--to takes missing or prior, not {to!r}.")
     if to == "missing" or (to is None and partly):
-        return out.show(hm.missing_sensitivity(found, level=level))
-    return out.show(hm.prior_sensitivity(bayes.model("exact").fit(found), level=level))
+        table = hm.missing_sensitivity(found, level=level)
+    else:
+        table = hm.prior_sensitivity(bayes.model("exact").fit(found), level=level)
+    out.show(table.using(methods(interval)))
 
 
 def _numbers(text: str | None, option: str) -> list[float] | None:

@@ -9,7 +9,7 @@ import typer
 import hetmodel as hm
 from hetmodel.cli import fitting, studying
 from hetmodel.cli.options import say, with_groups
-from hetmodel.io.render import printable
+from hetmodel.output.render import printable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 

@@ -13,9 +13,9 @@ from typer import Argument, Option
 
 import hetmodel as hm
 from hetmodel.data.scales import SCALES
-from hetmodel.io.render import as_text
-from hetmodel.io.write import as_dict, check_export, json_text
 from hetmodel.models.base import MODELS, default_model, model_named
+from hetmodel.output.render import as_text
+from hetmodel.output.write import as_dict, check_export, json_text
 
 
 def _in(panel: str) -> Callable[..., Any]:
@@ -29,6 +29,10 @@ Method = Annotated[
     Option(help=f"{', '.join(MODELS)}. Default: REML, or Sangnawakij if a variance is missing."),
 ]
 Moderator = Annotated[list[str] | None, Option(help="A column to regress on. Repeat it for more.")]
+Intervals = Annotated[
+    list[str] | None,
+    Option(help="Another interval method, such as mu=wald.", metavar="QUANTITY=METHOD"),
+]
 By = Annotated[str | None, Option(help="A column of subgroups.")]
 
 
@@ -40,6 +44,10 @@ def pairs(given: list[str] | None, option: str, form: str) -> dict[str, str]:
             raise hm.DataError(f"{option} takes {form}, once for each; {text!r} does not fit.")
         found[name.strip()] = value.strip()
     return found
+
+
+def methods(given: list[str] | None) -> dict[str, str]:
+    return pairs(given, "--interval", "QUANTITY=METHOD")
 
 
 def conditions(given: list[str] | None, option: str) -> dict[str, list[str]]:
@@ -144,7 +152,7 @@ class Output:
     def show(self, result: Any) -> None:
         if self.output:
             hm.export(result, self.output)
-        say(json_text(as_dict(result)) if self.json else as_text(result._blocks()) + "\n")
+        say(json_text(as_dict(result)) if self.json else as_text(result.blocks()) + "\n")
 
 
 def say(text: str) -> None:

@@ -8,9 +8,20 @@ from typer import Option
 
 import hetmodel as hm
 from hetmodel.analysis.comparison import usual_models
-from hetmodel.cli.options import Bayes, By, Input, Level, Method, Moderator, Output, say
+from hetmodel.cli.options import (
+    Bayes,
+    By,
+    Input,
+    Intervals,
+    Level,
+    Method,
+    Moderator,
+    Output,
+    methods,
+    say,
+)
 from hetmodel.errors import choose
-from hetmodel.io.write import check_target
+from hetmodel.output.write import check_target
 from hetmodel.report.canvas import format_of
 
 _KINDS = [name.replace("_", "-") for name in hm.plots.__all__ if name != "save"]
@@ -22,12 +33,13 @@ def calibrate(
     out: Output,
     method: Method = None,
     level: Level = 0.95,
+    interval: Intervals = None,
     replicates: Annotated[
         int | None, Option(help="Replicates at each value of tau2.", min=2)
     ] = None,
 ) -> None:
     """The real coverage and width of each interval method, on studies like yours."""
-    found = hm.fit(source.read(), bayes.named(method, "exact"))
+    found = hm.fit(source.read(), bayes.named(method, "exact")).using(methods(interval))
     out.show(hm.calibrate(found, level=level, replicates=replicates, seed=bayes.seed))
 
 
@@ -51,11 +63,13 @@ def report(
     method: Method = None,
     by: By = None,
     level: Level = 0.95,
+    interval: Intervals = None,
 ) -> None:
     """Write one self-contained HTML page with the whole analysis."""
     check_target(output, source.path)
     bayesian = bayes.model("exact")
     found = hm.fit(source.read(), bayesian if (method or "").casefold() == "bayesian" else method)
+    found = found.using(methods(interval))
     hm.write_report(found, output, bayesian=bayesian, by=by, level=level, seed=bayes.seed)
     print(f"Wrote {output}", file=sys.stderr)
 
@@ -75,6 +89,7 @@ def plot(
     quantity: Annotated[str | None, Option(help="For models, posterior and simulation.")] = None,
     metric: Annotated[str, Option(help="For simulation.")] = "coverage",
     level: Level = 0.95,
+    interval: Intervals = None,
 ) -> None:
     """Draw one plot."""
     kind = choose("kind of plot", kind.replace("_", "-"), _KINDS)
@@ -83,6 +98,7 @@ def plot(
     for option, value, kinds in (
         ("--by", by, ["forest"]),
         ("--moderator", moderator, ["bubble"]),
+        ("--interval", interval, [x for x in _KINDS if x != "simulation"]),
         ("--quantity", quantity, ["models", "posterior", "simulation"]),
     ):
         if value and kind not in kinds:
@@ -102,5 +118,6 @@ def plot(
             model.regress(studies, moderator or []) if kind == "bubble" else model.fit(studies)
         )
         options |= {} if kind in ("populations", "true-effects") else {"level": level}
+    subject = subject.using(methods(interval)) if interval else subject
     hm.plots.save(getattr(hm.plots, kind.replace("-", "_"))(subject, **options), output)
     print(f"Wrote {output}", file=sys.stderr)

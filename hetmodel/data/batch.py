@@ -53,7 +53,7 @@ class Batch:
     unit: Array | None = None  # u
     dof: Array | None = None  # of each study's sample variance
     sample_variance: Array | None = None  # variance / u where not given
-    joint: bool = False  # sigma2 is a parameter of the likelihood
+    uses_sds: bool = False  # the reported sample variances are data in the likelihood
     design: Array | None = None  # see kernels.rows
     mu_prior: Array | None = None  # mean and variance, a row per replicate
 
@@ -112,9 +112,9 @@ class Batch:
     @lazy
     def data(self) -> Data:
         extras = _NO_EXTRAS
-        if self.joint or self.mu_prior is not None:
+        if self.uses_sds or self.mu_prior is not None:
             extras = np.repeat(extras, len(self), axis=0)
-            if self.joint and (self.missing < self.k).any():
+            if self.uses_sds and (self.missing < self.k).any():
                 extras[:, 0], extras[:, 1] = self.within
             if self.mu_prior is not None:
                 extras[:, 2:] = self.mu_prior
@@ -153,12 +153,6 @@ class Batch:
         """The common-effect fit, where every variance is known."""
         return self.at(0.0)
 
-    def variances(self, sigma2: Array | None) -> Array:
-        """Each study's variance, with sigma2 * u where it has none."""
-        if sigma2 is None or self.unit is None or not self.any_missing:
-            return np.broadcast_to(self.variance, self.effect.shape)
-        return np.where(np.isnan(self.variance), sigma2[:, None] * self.unit, self.variance)
-
     def take(self, rows: Array | slice) -> Batch:
         """The batch of these replicates."""
         picked: dict[str, Any] = {"k": self.k[rows], "missing": self.missing[rows]}
@@ -173,7 +167,7 @@ class Batch:
 
     def with_variances(self, variance: Array) -> Batch:
         """The same effects, with these variances taken as known."""
-        return replace(self, variance=frozen(variance), missing=0 * self.k, joint=False)
+        return replace(self, variance=frozen(variance), missing=0 * self.k, uses_sds=False)
 
     def without_variances(self) -> Batch:
         return replace(

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hetmodel._frozen import Frozen, lazy
 from hetmodel.data import batch as batches
+from hetmodel.data import vetting
 from hetmodel.data.batch import Batch
-from hetmodel.data.conversions import smd_variance, t_quantile
 from hetmodel.data.places import Exclusion, Places, as_floats
 from hetmodel.data.scales import RAW_MEANS, Scale, scale_of
-from hetmodel.errors import DataError, expect, listing, plural, unknown, warn
+from hetmodel.data.vetting import MISSING, REPORTED
+from hetmodel.errors import DataError, expect, listing, plural, unknown
 from hetmodel.kernels import checks
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.threads import frozen
@@ -24,11 +24,9 @@ from hetmodel.kernels.threads import frozen
 if TYPE_CHECKING:
     import pandas as pd
 
-REPORTED, MISSING = "reported", "missing"
 PUBLISHED = ("published_lower", "published_upper", "published_level")
 NOT_IN_SUBSET = "it is not in the chosen subset"
 _NONE_MISSING = frozen([0], np.int64)
-_FAR_APART = 1e7
 _BOUNDED = ("RD", "PR", "PFT")
 
 
@@ -45,6 +43,8 @@ class Origin:
 
 
 _NO_ORIGIN = Origin()
+# Headers are the business of a higher layer, which registers its reader.
+READERS: dict[str, Callable[..., Studies]] = {}
 
 
 class Studies(Frozen):
@@ -58,8 +58,6 @@ class Studies(Frozen):
     effect: Array
     variance: Array
     measure: str
-    # Reading headers is the job of a higher layer, which `hetmodel` plugs in here.
-    _read_frame: ClassVar[Callable[..., Studies]]
     _each: dict[str, Array]  # the studies' other values: sizes, arms, labels, sources
     _data: dict[str, Array]
     _origin: Origin
@@ -108,21 +106,7 @@ class Studies(Frozen):
         **options: Any,
     ) -> Studies:
         """Studies from a DataFrame, with the headers and options of `hetmodel.read`."""
-        return cls._read_frame(frame, measure=measure, columns=columns, **options)
-
-    @classmethod
-    def _build(
-        cls,
-        each: dict[str, Array],
-        data: dict[str, Array],
-        measure: str,
-        origin: Origin,
-        *,
-        checked: bool = False,
-    ) -> Studies:
-        studies = cls.__new__(cls)
-        (studies._store if checked else studies._set)(each, data, measure, origin)
-        return studies
+        return READERS["frame"](frame, measure=measure, columns=columns, **options)
 
     def _set(
         self, each: dict[str, Array], data: dict[str, Array], measure: str, origin: Origin
@@ -131,12 +115,12 @@ class Studies(Frozen):
             largest, least, most = checks.extremes(each["effect"], each["variance"])
             sane = checks.LEAST_VARIANCE <= least <= most <= checks.LARGEST_VARIANCE
             usual = checks.LARGEST_EFFECT if measure in RAW_MEANS else 4.0
-            if sane and largest <= usual and most <= _FAR_APART * least:
+            if sane and largest <= usual and most <= vetting.FAR_APART * least:
                 return self._store(each, data, measure, origin)
         places = Places(each.get("labels"), each.get("rows"), origin.columns)  # type: ignore[arg-type]
-        _check(each, measure, places)
-        _variances_from_sizes(each, measure, places)
-        reasons = _reasons_to_exclude(each, measure)
+        vetting.check(each, measure, places)
+        vetting.variances_from_sizes(each, measure, places)
+        reasons = vetting.reasons_to_exclude(each, measure)
         if (out := reasons != "").any():
             each["labels"] = np.array([places.label(i) for i in range(len(out))], dtype=object)
             excluded = map(Exclusion, each["labels"][out], reasons[out])
@@ -145,7 +129,7 @@ class Studies(Frozen):
         if not len(each["effect"]):
             why = listing((f"{row.study} ({row.reason})" for row in origin.excluded), 3)
             raise DataError(f"No study has an effect to analyse. {why}".strip())
-        notes = (*origin.notes, *_cautions(each, measure))
+        notes = (*origin.notes, *vetting.cautions(each, measure))
         return self._store(each, data, measure, replace(origin, notes=notes))
 
     def _store(
@@ -163,7 +147,7 @@ class Studies(Frozen):
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self._each, self._data, self.measure, self._origin)
+        return restore, (self.record,)
 
     def __len__(self) -> int:
         return len(self.effect)
@@ -256,44 +240,20 @@ class Studies(Frozen):
 
     def subset(self, which: Any) -> Studies:
         """The studies picked by a boolean mask or by positions. The rest join `excluded`."""
-        picked = self._pick(which)
+        picked = self.record.pick(which)
         out = np.ones(self.k, bool)
         out[np.asarray(which)] = False
         rest = (Exclusion(self.labels[at], NOT_IN_SUBSET) for at in np.flatnonzero(out).tolist())
-        return picked._changed(replace(self._origin, excluded=(*self.excluded, *rest)))
+        return picked.record.changed(replace(self._origin, excluded=(*self.excluded, *rest)))
 
-    def _pick(self, which: Any) -> Studies:
-        each = {**self._each, "labels": np.array(self.labels, dtype=object)}
-        which = np.asarray(which)
-        try:
-            each, data = ({c: x[which] for c, x in part.items()} for part in (each, self._data))
-        except IndexError as error:
-            raise DataError(f"Cannot pick these from {plural(self.k)}: {error}.") from None
-        if which.ndim != 1 or not len(each["effect"]):
-            raise DataError("Pick at least one study, by a list of positions or a boolean mask.")
-        return Studies._build(each, data, self.measure, self._origin, checked=True)
-
-    def _limits(self, variances: Array, level: float) -> tuple[Array, Array]:
-        """Each study's interval: as published, or by the law that its variance was recovered by."""
-        df = np.full(self.k, np.nan)
-        if self.measure in ("MD", "MEAN", "MC") and self._batch.dof is not None:
-            df = np.where(np.isin(self.variance_source, ("CI", "t", "p")), self._batch.dof[0], df)
-        reach = t_quantile(df, 0.5 + 0.5 * level) * np.sqrt(
-            np.where(variances > 0, variances, np.nan)
-        )
-        lower, upper, stated = (self._each.get(name, np.nan) for name in PUBLISHED)
-        own = np.isclose(stated, level)
-        return np.where(own, lower, self.effect - reach), np.where(own, upper, self.effect + reach)
-
-    def _with_data(self, **data: Array) -> Studies:
-        """The same studies, with these as their only other columns."""
-        return _restore(self._each, data, self.measure, self._origin)
-
-    def _changed(self, origin: Origin | None = None, **each: Array) -> Studies:
-        return _restore({**self._each, **each}, self._data, self.measure, origin or self._origin)
+    @property
+    def record(self) -> Record:
+        """All that the studies hold, for the layers that rebuild them."""
+        return Record(self._each, self._data, self.measure, self._origin)
 
     @lazy
-    def _batch(self) -> Batch:
+    def batch(self) -> Batch:
+        """The studies as the arrays that models work on."""
         each, k = self._each, np.array([len(self.effect)])
         effect, variance = self.effect[None], self.variance[None]
         if len(each) == 2 and self._origin is _NO_ORIGIN:  # passed the quick check
@@ -310,8 +270,40 @@ def expect_studies(value: object, taker: str) -> None:
     expect(value, Studies, taker, "Studies, from hetmodel.read or a fit's .studies")
 
 
-def _restore(each: dict[str, Array], data: dict[str, Array], measure: str, origin: Origin) -> Any:
-    return Studies._build(each, data, measure, replace(origin), checked=True)
+def restore(record: Record, *, checked: bool = True) -> Studies:
+    studies = Studies.__new__(Studies)
+    parts = record.each, record.data, record.measure, replace(record.origin)
+    (studies._store if checked else studies._set)(*parts)
+    return studies
+
+
+@dataclass(frozen=True)
+class Record:
+    """The contents of some studies, from which others are made."""
+
+    each: dict[str, Array]  # effects, variances, sizes, arms, labels, sources
+    data: dict[str, Array]  # the table's other columns
+    measure: str
+    origin: Origin
+
+    def pick(self, which: Any) -> Studies:
+        k, which = len(self.each["effect"]), np.asarray(which)
+        labels = map(Places(self.each.get("labels")).label, range(k))  # type: ignore[arg-type]
+        each = {**self.each, "labels": np.array(list(labels), dtype=object)}
+        try:
+            each, data = ({c: x[which] for c, x in part.items()} for part in (each, self.data))
+        except IndexError as error:
+            raise DataError(f"Cannot pick these from {plural(k)}: {error}.") from None
+        if which.ndim != 1 or not len(each["effect"]):
+            raise DataError("Pick at least one study, by a list of positions or a boolean mask.")
+        return restore(replace(self, each=each, data=data))
+
+    def with_data(self, **data: Array) -> Studies:
+        """The same studies, with these as their only other columns."""
+        return restore(replace(self, data=data))
+
+    def changed(self, origin: Origin | None = None, **each: Array) -> Studies:
+        return restore(replace(self, each={**self.each, **each}, origin=origin or self.origin))
 
 
 def _column(values: Any) -> Array:
@@ -320,92 +312,3 @@ def _column(values: Any) -> Array:
         return np.array([None if x != x else x for x in values.tolist()], dtype=object)
     array = np.array(values)
     return array.astype(float) if array.dtype.kind in "iuf" else np.array(values, dtype=object)
-
-
-def _check(each: dict[str, Array], measure: str, places: Places) -> None:
-    """Refuse values out of range, and leave `each` with a variance."""
-    effect = each["effect"]
-    places.refuse(np.abs(effect) > checks.LARGEST_EFFECT, "effect", effect, batches.EFFECT_PROBLEM)
-    for name in ("n", "n1", "n2"):
-        if name in each:
-            wrong = ((each[name] < 1) | np.isinf(each[name])) & ~np.isnan(effect)
-            places.refuse(wrong, name, each[name], batches.SIZE_PROBLEM)
-    if "se" in each and "variance" in each:
-        raise DataError("Give either variance or se, not both.")
-    name, power = ("se", 0.5) if "se" in each else ("variance", 1.0)
-    values = each.pop(name, np.full(len(effect), np.nan))
-    wrong = (values < checks.LEAST_VARIANCE**power) | (values > checks.LARGEST_VARIANCE**power)
-    places.refuse(wrong & ~np.isnan(effect), name, values, batches.VARIANCE_PROBLEM)
-    each["variance"] = values**2 if name == "se" else values
-    batches.unit_and_dof(measure, *(np.ones(1) if c in each else None for c in ("n", "n1", "n2")))
-
-
-def _variances_from_sizes(each: dict[str, Array], measure: str, places: Places) -> None:
-    """An SMD, an SMCC or a Fisher's z needs only the sample size for its variance."""
-    lacking = np.isnan(each["variance"]) & ~np.isnan(each["effect"])
-    if measure == "SMD" and "n1" in each:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            implied = smd_variance(each["effect"], each["n1"], each["n2"])
-    elif measure == "SMCC" and "n" in each:
-        implied = (1.0 + 0.5 * each["effect"] ** 2) / each["n"]
-    elif measure == "ZCOR" and "n" in each:
-        problem = "is too few: a correlation needs n of at least 4. Correct it, or remove the row."
-        places.refuse(lacking & (each["n"] <= 3), "n", each["n"], problem)
-        implied = 1.0 / np.where(lacking, each["n"] - 3.0, 1.0)
-    else:
-        return
-    each["variance"] = np.where(lacking, implied, each["variance"])
-    each["source"] = np.where(lacking, "sample size", each.get("source", REPORTED)).astype(object)
-
-
-def _reasons_to_exclude(each: dict[str, Array], measure: str) -> Array:
-    reasons = each.pop("reason", np.full(len(each["effect"]), "", dtype=object))
-    reasons[np.isnan(each["effect"]) & (reasons == "")] = "no effect is reported"
-    sizes = each["n1"] + each["n2"] if "n1" in each else each.get("n")
-    if sizes is not None and measure in RAW_MEANS:
-        unweighable = np.isnan(each["variance"]) & np.isnan(sizes) & (reasons == "")
-        reasons[unweighable] = "it has no variance, and a sample size is missing too"
-    return reasons
-
-
-def _cautions(each: dict[str, Array], measure: str) -> list[str]:
-    places, variance = Places(each.get("labels")), each["variance"]  # type: ignore[arg-type]
-    notes = []
-    least, most = np.fmin.reduce(variance), np.fmax.reduce(variance)
-    if most > _FAR_APART * least:
-        notes.append(
-            f"The variances are more than 1e7 apart: {places.names(variance == least)} has "
-            f"{least:.3g} and {places.names(variance == most)} has {most:.3g}. Check their units."
-        )
-    notes += _implausible(each["effect"], scale_of(measure), places)
-    labels: Sequence[str] = each["labels"].tolist() if "labels" in each else ()
-    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
-        notes.append(
-            f"Repeated study labels: {listing(repeated)}. Effects from one study may be "
-            "dependent, which these models do not allow for."
-        )
-    return [warn(note) for note in notes]
-
-
-def _implausible(effect: Array, scale: Scale, places: Places) -> list[str]:
-    """Effects that the measure cannot have, or hardly can."""
-    low, high = scale.bounds
-    if scale.name in ("SMD", "SMCC", "SMCR"):
-        wrong, text = (
-            np.abs(effect) > 5,
-            f"An {scale.name} above 5 in {{}}. Was an SE entered as an SD?",
-        )
-    elif scale.name == "ZCOR":
-        wrong, text = np.abs(effect) > 4, "A Fisher's z above 4 in {}. Is it a test statistic?"
-    elif scale.transform == "log" and scale.null is not None:
-        wrong, text = (
-            np.abs(effect) > 8,
-            f"A {scale.analysis_label} beyond 8 in {{}}. Is it logged?",
-        )
-    else:
-        wrong = (effect < low) | (effect > high)
-        text = (
-            f"A {scale.analysis_label} must lie from {low:g} to {high:.3g}, but not so in {{}}. "
-            "If these are percentages, divide the effects and their SEs by 100."
-        )
-    return [text.format(places.names(wrong))] if wrong.any() else []

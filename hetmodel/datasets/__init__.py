@@ -76,4 +76,4 @@ def load(name: str, *, measure: str | None = None) -> Studies:
     with notes_only():
         studies = read(file, measure=measure or usual)
     notes = (*studies.notes, _INFERRED) if file.stem.endswith("inferred") else studies.notes
-    return studies._changed(replace(studies._origin, title=title, notes=notes))
+    return studies.record.changed(replace(studies.record.origin, title=title, notes=notes))

@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from functools import cache
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from hetmodel.data.batch import Batch
 from hetmodel.errors import UnavailableError, listing, unknown
+from hetmodel.families.base import FITTED_SIGMA2, Family
 from hetmodel.inference import measures
 from hetmodel.inference.measures import QUANTITIES, Quantity
 from hetmodel.kernels.jit import Array
 
 T = TypeVar("T")
 
-# Kinds of model: the variances are known; sigma2 is estimated with tau2; tau2 is 0; a posterior.
-KNOWN, JOINT, COMMON, POSTERIOR = "known", "joint", "common", "posterior"
-EVERY_KIND = (KNOWN, JOINT, COMMON, POSTERIOR)
+# What a way of fitting offers, beside what its family does. An interval method names its needs.
+ESTIMATES, RANDOM, POSTERIOR = "point estimates", "an estimate of tau2", "a posterior"
 _OF_THE_MODEL = (measures.MEAN, measures.PREDICTION, measures.VARIANCE, measures.RATIO)
 
 
@@ -36,41 +36,65 @@ class Limits(NamedTuple):
     notes: Sequence[tuple[Any, str]] = ()  # which replicates (or True), and what to say
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Method:
     name: str
     function: Callable[[Any, Request], Limits]
+    needs: frozenset[str]
     resamples: bool = False  # too slow to try by default in a simulation
+    slow: bool = False  # takes milliseconds a fit
     plain_only: bool = False  # not defined with moderators
     caveat: str = ""  # where it is known to cover too little
+    custom: Any = None  # a user's own, as it was given
 
 
-METHODS: dict[tuple[str, str], dict[str, Method]] = {}
+METHODS: dict[str, list[Method]] = {}  # by group of quantities
 
 
-def interval(
-    family: str, name: str, kinds: Sequence[str], *, default: Sequence[str] = (), **details: Any
-) -> Callable[[T], T]:
-    """Register an interval method for a family of quantities, under some kinds of model."""
+def interval(group: str, name: str, *needs: str, **details: Any) -> Callable[[T], T]:
+    """Register an interval method for a group of quantities, wherever its needs are offered."""
 
     def register(function: T) -> T:
-        for kind in kinds:
-            method = {name: Method(name, function, **details)}  # type: ignore[arg-type]
-            others = METHODS.get((family, kind), {})
-            METHODS[family, kind] = method | others if kind in default else others | method
+        method = Method(name, function, frozenset(needs), **details)  # type: ignore[arg-type]
+        others = (x for x in METHODS.get(group, ()) if (x.name, x.needs) != (name, method.needs))
+        METHODS[group] = [*others, method]
+        _offered.cache_clear()
         return function
 
     return register
 
 
+@cache
+def _offered(
+    group: str, offers: frozenset[str], plain: bool, *first: str | None
+) -> dict[str, Method]:
+    found = {
+        x.name: x
+        for x in METHODS.get(group, ())
+        if x.needs <= offers and (plain or not x.plain_only)
+    }
+    return {name: found[name] for name in first if name in found} | found
+
+
 class Inference(ABC):
     """Estimates and limits for each replicate of a batch."""
 
-    kind: str
+    chosen: Mapping[str, str] = {}  # the methods that stand in for the defaults, by quantity
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch = batch
+    def __init__(self, family: Family) -> None:
+        self.family, self.batch = family, family.batch
         self._cache: dict[Hashable, Any] = {}
+
+    @property
+    @abstractmethod
+    def offers(self) -> frozenset[str]: ...
+
+    def using(self, chosen: Mapping[str, str]) -> Self:
+        """A copy with these defaults. Where a method is not to be had, the usual one stays."""
+        other = object.__new__(type(self))
+        kept = {k: x for k, x in self._cache.items() if not (type(k) is tuple and k[0] == "row")}
+        vars(other).update(vars(self), chosen={**self.chosen, **chosen}, _cache=kept)
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_cache": {}}
@@ -94,7 +118,7 @@ class Inference(ABC):
     def estimate(self, quantity: Quantity) -> Array:
         if quantity.name not in self._cache:
             self.require(quantity)
-            modelled = quantity.family in (*_OF_THE_MODEL, measures.SIGMA2)
+            modelled = quantity.group in (*_OF_THE_MODEL, measures.SIGMA2)
             values = self.parameter(quantity) if modelled else self.statistic(quantity)
             values.setflags(write=False)
             self._cache[quantity.name] = values
@@ -108,9 +132,9 @@ class Inference(ABC):
         return self._cache[key]
 
     def _obstacle(self, quantity: Quantity) -> str | None:
-        if quantity.family == measures.SIGMA2 and not self.batch.joint:
+        if quantity.group == measures.SIGMA2 and FITTED_SIGMA2 not in self.family.offers:
             return "only Sangnawakij, or Bayesian with missing variances, estimates it"
-        return quantity.obstacle(self.batch)
+        return quantity.obstacle(self.family)
 
     def require(self, quantity: Quantity) -> None:
         if reason := self.obstacle(quantity):
@@ -121,24 +145,20 @@ class Inference(ABC):
 
     def methods(self, quantity: Quantity) -> dict[str, Method]:
         """The interval methods, the default first."""
-        found = METHODS.get((quantity.family, self.kind), {})
-        if self.batch.design is None:
-            return found
-        return {name: method for name, method in found.items() if not method.plain_only}
+        first = self.chosen.get(quantity.name), self.family.defaults.get(quantity.group)
+        return _offered(quantity.group, self.offers, self.batch.design is None, *first)
 
     def method(self, quantity: Quantity, name: str | None) -> Method:
         self.require(quantity)
         methods = self.methods(quantity)
         if not methods:
-            remedy = "See test() for its p-value." if quantity.family == measures.STATISTIC else ""
+            remedy = "See test() for its p-value." if quantity.group == measures.STATISTIC else ""
             raise UnavailableError(f"{quantity.name} has no interval here. {remedy}".strip())
         if name is None:
             return next(iter(methods.values()))
         if name in methods:
             return methods[name]
-        if any(
-            name in found for (family, _), found in METHODS.items() if family == quantity.family
-        ):
+        if any(x.name == name for x in METHODS[quantity.group]):
             raise UnavailableError(
                 f"The {name!r} interval for {quantity.name} has no meaning under this model. "
                 f"Choose from: {listing(methods, 20)}."

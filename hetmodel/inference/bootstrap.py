@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hetmodel.data.batch import Batch
+from hetmodel.families.base import Family
 from hetmodel.inference.base import Request
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.measures import Point
@@ -18,25 +18,22 @@ from hetmodel.kernels.threads import frozen
 _CELLS = 2_000_000  # resampled studies in memory at once
 
 
-def _singles(estimates: Estimates) -> Iterator[tuple[int, Batch]]:
+def _singles(estimates: Estimates) -> Iterator[tuple[int, Family]]:
     for r in np.flatnonzero(~np.isnan(estimates.tau2)).tolist():
-        yield r, estimates.batch.take(slice(r, r + 1))
+        yield r, estimates.family.like(estimates.batch.take(slice(r, r + 1)))
 
 
-def _refits(estimates: Estimates, r: int, one: Batch, resamples: int, seed: int) -> Array:
+def _refits(estimates: Estimates, r: int, one: Family, resamples: int, seed: int) -> Array:
     """tau2 and sigma2, estimated again on data drawn from the fitted model."""
-    rng, present = np.random.default_rng(seed), one.present[0]
+    rng, present = np.random.default_rng(seed), one.batch.present[0]
     spread = estimates.weights[r, present] ** -0.5
     size, found = max(_CELLS // len(spread), 1), []
     for done in range(0, resamples, size):
         effect = np.full((min(size, resamples - done), len(present)), np.nan)
         # The estimates of the variances do not depend on the mean, so it is left at 0.
         effect[:, present] = spread * rng.standard_normal((len(effect), len(spread)))
-        changes = {}
-        if estimates.sigma2 is not None and (dof := one.within[0][0]) > 0:
-            pooled = estimates.sigma2[r] * rng.chisquare(dof, (len(effect), 1)) / dof
-            changes["sample_variance"] = np.broadcast_to(pooled, effect.shape)
-        tau2, sigma2 = estimates.estimator._variances(one.with_effects(effect, **changes))
+        second = None if estimates.sigma2 is None else estimates.sigma2[r]
+        tau2, sigma2 = estimates.estimator.estimate_variances(one.resampled(effect, second, rng))
         found.append(np.stack([tau2, tau2 if sigma2 is None else sigma2]))
     return np.hstack(found)
 
@@ -50,7 +47,7 @@ def percentile_limits(estimates: Estimates, request: Request) -> tuple[Array, Ar
     )
     for r, one in _singles(estimates):
         tau2, sigma2 = _refits(estimates, r, one, resamples, request.seed)[:, None]
-        values = request.quantity.function(Point(one, 0.0, tau2, sigma2 if one.joint else None))
+        values = request.quantity.function(Point(one, 0.0, tau2, sigma2 if one.second else None))
         failed[r] = np.isnan(values).any()
         if not np.isnan(values).all():
             limits[r] = np.nanquantile(values, tails(request.level), method="inverted_cdf")
@@ -68,8 +65,8 @@ def prediction_limits(estimates: Estimates, request: Request) -> Array:
     limits = np.full((len(estimates.batch), 2), np.nan)
     for r, one in _singles(estimates):
         tau2 = np.empty((strata, 1))
-        one.run(exact_q_roots, 1, targets, tau2)
-        fit, df = one.at(tau2.T), one.df[0]
+        one.batch.run(exact_q_roots, 1, targets, tau2)
+        fit, df = one.at(tau2.T), one.batch.df[0]
         rng, shape = np.random.default_rng(request.seed), (-(-resamples // strata), strata)
         new = fit.mu + np.sqrt(tau2.T) * rng.standard_normal(shape)
         new -= np.sqrt(fit.variance * fit.q / df) * rng.standard_t(df, shape)

@@ -13,6 +13,7 @@ from hetmodel.inference.base import POSTERIOR, Inference, Method, Request
 from hetmodel.kernels.jit import Array
 
 FITTED_VARIANCES = "From fitted variances, not reported ones."
+NO_P_VALUE = f"{FITTED_VARIANCES} Chi-square does not apply, so there is no p-value."
 IMPOSSIBLE = "The interval reaches values that this measure cannot have."
 _NO_LIMIT = "so CV_B has no upper limit, and M1 and M2 reach 1."
 # What a mean of 0 stands for, where that is arbitrary.
@@ -35,12 +36,12 @@ def about(inference: Inference, request: Request, method: Method, limits: Array)
     batch, quantity = inference.batch, request.quantity
     if method.caveat:
         yield True, method.caveat
-    if quantity.family in (measures.MEAN, measures.PREDICTION) and batch.measure in ("RD", "PR"):
+    if quantity.group in (measures.MEAN, measures.PREDICTION) and batch.measure in ("RD", "PR"):
         yield impossible(scale_of(batch.measure), limits), IMPOSSIBLE
-    if quantity.family == measures.RATIO:
+    if quantity.group == measures.RATIO:
         yield from _about_ratio(inference, request, limits)
-    if batch.any_missing and quantity.name in ("I2", "H2", "R_I", "R_M", "R_b", "DR", "Q"):
-        yield batch.missing > 0, FITTED_VARIANCES
+    if quantity.name in ("I2", "H2", "R_I", "R_M", "R_b", "DR", "Q"):
+        yield inference.family.fitted, FITTED_VARIANCES
     if batch.measure == "generic" and quantity.name in ("I2_A", "J2", "I2_ANOVA"):
         yield True, "Takes the effects as raw means or their differences; give the measure."
 
@@ -49,11 +50,13 @@ def _about_ratio(inference: Inference, request: Request, limits: Array) -> Notes
     """A ratio's interval has a mean's interval inside it, which need not be the one on show."""
     if origin := ORIGINS.get(inference.batch.measure):
         yield True, f"This sets tau against the mean's distance from {origin}, so do not report it."
-    if inference.kind == POSTERIOR:
+    if POSTERIOR in inference.offers:
         return
     mu = request._replace(quantity=measures.QUANTITIES["mu"])
     shown = inference.method(mu.quantity, None)
-    mean = inference.cached(("shown", shown.name, mu), lambda: shown.function(inference, mu)).values
+    mean = inference.cached(
+        ("shown", shown.function, mu), lambda: shown.function(inference, mu)
+    ).values
     holds_zero = (mean[:, 0] <= 0) & (mean[:, 1] >= 0)
     unbounded = limits[:, 1] >= (1.0 if request.quantity.is_share else np.inf)
     own = ~(request.widest_at_zero & (inference.estimate(measures.QUANTITIES["tau2"]) == 0))

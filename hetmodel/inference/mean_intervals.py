@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from hetmodel.families.base import FITTED_SIGMA2, KNOWN_VARIANCES, NORMAL
 from hetmodel.inference import bootstrap, mixture
-from hetmodel.inference.base import COMMON, JOINT, KNOWN, Limits, Request, around, interval
+from hetmodel.inference.base import ESTIMATES, RANDOM, Limits, Request, around, interval
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.integrated import integrated
 from hetmodel.inference.measures import MEAN, PREDICTION
@@ -22,11 +23,9 @@ Pivot = Callable[[Estimates], tuple[Array, Array | None]]
 PIVOTS: dict[str, Pivot] = {}
 
 
-def _pivot(
-    name: str, kinds: Sequence[str], default: Sequence[str] = ()
-) -> Callable[[Pivot], Pivot]:
+def _pivot(name: str, *needs: str) -> Callable[[Pivot], Pivot]:
     def register(function: Pivot) -> Pivot:
-        @interval(MEAN, name, kinds, default=default)
+        @interval(MEAN, name, *needs)
         def limits(e: Estimates, request: Request) -> Limits:
             se, df = function(e)
             notes = [(se <= 1e-8 * e.se, _NO_WIDTH)] if name == "hksj" else []
@@ -46,33 +45,33 @@ def knapp_hartung(e: Estimates) -> Array:
     return e.surface.q / e.batch.df
 
 
-@_pivot("hksj-floor", [KNOWN], default=[KNOWN])
+@_pivot("hksj-floor", RANDOM, KNOWN_VARIANCES)
 def _hksj_floor(e: Estimates) -> tuple[Array, Array | None]:
     """As hksj, with the factor never below 1 (Knapp and Hartung 2003)."""
     return e.se * np.sqrt(np.maximum(knapp_hartung(e), 1.0)), e.batch.df
 
 
-@_pivot("wald", [KNOWN, JOINT, COMMON], default=[COMMON])
+@_pivot("wald", ESTIMATES)
 def _wald(e: Estimates) -> tuple[Array, Array | None]:
     return e.se, None
 
 
-@_pivot("t", [KNOWN, JOINT, COMMON])
+@_pivot("t", ESTIMATES)
 def _t(e: Estimates) -> tuple[Array, Array | None]:
     return e.se, e.batch.df
 
 
-@_pivot("hksj", [KNOWN])
+@_pivot("hksj", RANDOM, KNOWN_VARIANCES)
 def _hksj(e: Estimates) -> tuple[Array, Array | None]:
     return e.se * np.sqrt(knapp_hartung(e)), e.batch.df
 
 
-@interval(MEAN, "profile", [KNOWN, JOINT])
+@interval(MEAN, "profile", RANDOM, NORMAL)
 def _profile(e: Estimates, request: Request) -> Limits:
     """Hardy and Thompson (1996). The restricted likelihood has no mu, so the full one is used."""
     note = "From the full likelihood, whatever the estimator."
     limits = Region.of(e, request.level, restricted=False).limits(profile.MEAN)
-    return Limits(limits, [(e.estimator._restricted is not False, note)])
+    return Limits(limits, [(e.estimator.restricted is not False, note)])
 
 
 def _integrated(e: Estimates, variable: mixture.Variable, level: float) -> Array:
@@ -80,13 +79,13 @@ def _integrated(e: Estimates, variable: mixture.Variable, level: float) -> Array
     return np.where(np.isnan(e.tau2)[:, None], np.nan, limits)
 
 
-@interval(MEAN, "integrated", [JOINT], default=[JOINT])
+@interval(MEAN, "integrated", RANDOM, FITTED_SIGMA2)
 def integrated_mean(e: Estimates, request: Request) -> Limits:
     level = request.level
     return Limits(e.cached(("mean", level), lambda: _integrated(e, mixture.MU, level)))
 
 
-@interval(PREDICTION, "integrated", [JOINT], default=[JOINT])
+@interval(PREDICTION, "integrated", RANDOM, FITTED_SIGMA2)
 def _integrated_prediction(e: Estimates, request: Request) -> Limits:
     note = "With no variances at all, this interval tends to be somewhat too short."
     limits = _integrated(e, mixture.NEW_EFFECT, request.level)
@@ -102,29 +101,29 @@ _AS_KNOWN = "It takes tau2 as known, and so covers too little with few studies."
 TOO_FEW_FOR_HTS = "Not defined: hts has k - 2 degrees of freedom, and none are left. Use method t."
 
 
-@interval(PREDICTION, "hts", [KNOWN, JOINT], default=[KNOWN])
+@interval(PREDICTION, "hts", RANDOM)
 def _hts(e: Estimates, request: Request) -> Limits:
     """Higgins, Thompson and Spiegelhalter (2009): t on k - 2 degrees of freedom."""
     limits = prediction_limits(e.mu, e.se, e.tau2, e.batch.df - 1.0, request.level)
     return Limits(limits, [(e.batch.df == 1, TOO_FEW_FOR_HTS)])
 
 
-@interval(PREDICTION, "t", [KNOWN, JOINT])
+@interval(PREDICTION, "t", RANDOM)
 def _t_prediction(e: Estimates, request: Request) -> Limits:
     return Limits(prediction_limits(e.mu, e.se, e.tau2, e.batch.df, request.level))
 
 
-@interval(PREDICTION, "normal", [KNOWN, JOINT], caveat=_AS_KNOWN)
+@interval(PREDICTION, "normal", RANDOM, caveat=_AS_KNOWN)
 def _normal_prediction(e: Estimates, request: Request) -> Limits:
     return Limits(prediction_limits(e.mu, e.se, e.tau2, None, request.level))
 
 
-@interval(PREDICTION, "plugin", [KNOWN, JOINT], caveat=_AS_KNOWN)
+@interval(PREDICTION, "plugin", RANDOM, caveat=_AS_KNOWN)
 def _plugin(e: Estimates, request: Request) -> Limits:
     limits = around(e.mu, z_value(request.level) * np.sqrt(e.tau2))
     return Limits(limits, [(e.tau2 == 0, "tau2 is estimated as 0, so this interval has no width.")])
 
 
-@interval(PREDICTION, "bootstrap", [KNOWN], resamples=True, plain_only=True)
+@interval(PREDICTION, "bootstrap", RANDOM, KNOWN_VARIANCES, resamples=True, plain_only=True)
 def _bootstrap(e: Estimates, request: Request) -> Limits:
     return Limits(bootstrap.prediction_limits(e, request))

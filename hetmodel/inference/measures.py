@@ -16,9 +16,10 @@ from hetmodel._frozen import lazy
 from hetmodel.data.batch import Batch, Surface
 from hetmodel.data.scales import RAW_MEANS
 from hetmodel.errors import choose
+from hetmodel.families.base import Family, by_row
 from hetmodel.kernels.jit import Array
 
-# A quantity's family decides which interval methods it has.
+# A quantity's group decides which interval methods it has.
 MEAN, PREDICTION, SIGMA2, STATISTIC = "mu", "prediction", "sigma2", "statistic"
 VARIANCE = "variance"  # rises with tau2, and does not involve mu
 RATIO = "ratio"  # rises with tau / |mu|, and involves nothing else
@@ -31,33 +32,30 @@ class Point:
     """
 
     def __init__(
-        self, batch: Batch, mu: Any, tau2: Any, sigma2: Any = None, rows: Array | None = None
+        self, family: Family, mu: Any, tau2: Any, sigma2: Any = None, rows: Array | None = None
     ) -> None:
-        self.batch, self.mu, self.tau2, self.rows = batch, mu, tau2, rows
-        self._sigma2 = sigma2
+        self.family, self.batch, self.rows = family, family.batch, rows
+        self.mu, self.tau2, self.second = mu, tau2, sigma2
 
     def each(self, values: Array) -> Array:
         """One value per replicate, shaped to broadcast."""
-        return (values if self.rows is None else values[self.rows])[:, None]
+        return by_row(values, self.rows)
 
     @lazy
     def sigma2(self) -> Any:
         """The variance among individuals: as given, 1 for an SMD, or else the pooled one."""
         if self.batch.measure == "SMD":
             return 1.0
-        return self.each(self.batch.within[1]) if self._sigma2 is None else self._sigma2
+        return self.each(self.batch.within[1]) if self.second is None else self.second
 
     @lazy
     def common(self) -> Surface:
         """The weighted fit at tau2 = 0."""
-        if self.batch.any_missing:
-            return self.batch.at(0.0, self.sigma2, rows=self.rows)
-        return Surface(*map(self.each, self.batch.common[:5]))
+        return self.family.common(self.second, self.rows)
 
     @lazy
     def random(self) -> Surface:
-        sigma2 = self.sigma2 if self.batch.any_missing else None
-        return self.batch.at(self.tau2, sigma2, rows=self.rows)
+        return self.family.at(self.tau2, self.second, rows=self.rows)
 
     @lazy
     def typical(self) -> Array:
@@ -82,8 +80,12 @@ def adjusted_size(batch: Batch) -> Array:
     return (total - batch.total(n * n) / total) / (batch.k - 1.0)
 
 
-def _anything(batch: Batch) -> str | None:
+def _anything(family: Family) -> str | None:
     return None
+
+
+def needs_variances(family: Family) -> str | None:
+    return family.no_variances()
 
 
 def needs_sizes(batch: Batch) -> str | None:
@@ -94,12 +96,13 @@ def needs_sizes(batch: Batch) -> str | None:
     return None
 
 
-def _needs_population(batch: Batch) -> str | None:
-    return None if batch.measure == "SMD" else needs_sizes(batch)
+def _needs_population(family: Family) -> str | None:
+    return None if family.batch.measure == "SMD" else needs_sizes(family.batch)
 
 
-def _needs_sigma2(batch: Batch) -> str | None:
-    if batch.measure == "SMD" or batch.any_missing:
+def _needs_sigma2(family: Family) -> str | None:
+    batch = family.batch
+    if batch.measure == "SMD" or (family.second == "sigma2" and family.fitted.any()):
         return None
     reason = needs_sizes(batch)
     if reason is None and not batch.within[0].any():
@@ -110,20 +113,20 @@ def _needs_sigma2(batch: Batch) -> str | None:
 @dataclass(frozen=True)
 class Quantity:
     name: str
-    family: str
+    group: str
     meaning: str  # one line for readers
     function: Callable[[Any], Any]  # of a Point; for a statistic, of a Batch
     is_share: bool = False
-    obstacle: Callable[[Batch], str | None] = _anything  # why these data cannot give it
+    obstacle: Callable[[Family], str | None] = needs_variances  # why these data cannot give it
     estimates: str | None = None  # for a statistic, the quantity whose true value it aims at
 
 
 QUANTITIES: dict[str, Quantity] = {}
 
 
-def quantity(name: str, family: str, meaning: str, **details: Any) -> Callable[[Any], Any]:
+def quantity(name: str, group: str, meaning: str, **details: Any) -> Callable[[Any], Any]:
     def register(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        QUANTITIES[name] = Quantity(name, family, meaning, function, **details)
+        QUANTITIES[name] = Quantity(name, group, meaning, function, **details)
         return function
 
     return register
@@ -135,22 +138,27 @@ def quantity_named(name: str) -> Quantity:
     return QUANTITIES[choose("quantity", name, QUANTITIES)]
 
 
-@quantity("mu", MEAN, "The mean of the true effects.")
+@quantity("mu", MEAN, "The mean of the true effects.", obstacle=_anything)
 def _mu(p: Point) -> Any:
     return p.mu
 
 
-@quantity("prediction", PREDICTION, "Where the true effect of a new, similar study should lie.")
+@quantity(
+    "prediction",
+    PREDICTION,
+    "Where the true effect of a new, similar study should lie.",
+    obstacle=_anything,
+)
 def _prediction(p: Point) -> Any:
     return p.mu
 
 
-@quantity("tau2", VARIANCE, "The variance of the true effects.")
+@quantity("tau2", VARIANCE, "The variance of the true effects.", obstacle=_anything)
 def _tau2(p: Point) -> Any:
     return p.tau2
 
 
-@quantity("tau", VARIANCE, "The standard deviation of the true effects.")
+@quantity("tau", VARIANCE, "The standard deviation of the true effects.", obstacle=_anything)
 def _tau(p: Point) -> Any:
     return np.sqrt(p.tau2)
 
@@ -186,12 +194,7 @@ def _r_i(p: Point) -> Any:
 @quantity("R_M", VARIANCE, "Like I2, with the arithmetic mean of the variances.", is_share=True)
 def _r_m(p: Point) -> Any:
     """tau2 / (tau2 + mean v) (Lin Table 1)."""
-    batch = p.batch
-    lacking = np.isnan(batch.variance)
-    total = p.each(batch.total(np.where(lacking, 0.0, batch.variance)))
-    if batch.any_missing:
-        total = total + p.sigma2 * p.each(batch.total(np.where(lacking, batch.unit, 0.0)))  # type: ignore[arg-type]
-    return share(p.tau2, total / p.k)
+    return share(p.tau2, p.family.variance_sums(p.second, p.rows) / p.k)
 
 
 @quantity("R_b", VARIANCE, "The average share of a study's variance that is real.", is_share=True)
@@ -223,7 +226,7 @@ def _i2_a(p: Point) -> Any:
 
 def _plain_typical(p: Point) -> Array:
     """n~ belongs with the typical variance of a model without moderators."""
-    return Point(p.batch.with_design(None), p.mu, p.tau2, p.sigma2, p.rows).typical
+    return Point(p.family.like(p.batch.with_design(None)), p.mu, p.tau2, p.second, p.rows).typical
 
 
 @quantity(
@@ -238,24 +241,35 @@ def _j2(p: Point) -> Any:
     return share(p.tau2, p.sigma2)
 
 
-@quantity("CV_B", RATIO, "The SD of the true effects as a multiple of the mean effect.")
+@quantity(
+    "CV_B",
+    RATIO,
+    "The SD of the true effects as a multiple of the mean effect.",
+    obstacle=_anything,
+)
 def _cv_b(p: Point) -> Any:
     """tau / |mu| (Cairns eq. 6)."""
     return np.sqrt(p.tau2) / np.abs(p.mu)
 
 
-@quantity("M1", RATIO, "CV_B on a scale of 0 to 100%: at 50%, tau equals the mean.", is_share=True)
+@quantity(
+    "M1",
+    RATIO,
+    "CV_B on a scale of 0 to 100%: at 50%, tau equals the mean.",
+    obstacle=_anything,
+    is_share=True,
+)
 def _m1(p: Point) -> Any:
     """tau / (tau + |mu|) (Cairns eq. 8)."""
     return share(np.sqrt(p.tau2), np.abs(p.mu))
 
 
-@quantity("M2", RATIO, "As M1, with tau and the mean squared.", is_share=True)
+@quantity("M2", RATIO, "As M1, with tau and the mean squared.", obstacle=_anything, is_share=True)
 def _m2(p: Point) -> Any:
     """tau2 / (tau2 + mu^2) (Cairns eq. 8)."""
     return share(p.tau2, np.square(p.mu))
 
 
-def from_cv(measure: Quantity, batch: Batch, cv: Array) -> Array:
+def from_cv(measure: Quantity, family: Family, cv: Array) -> Array:
     """A ratio measure at given values of tau / |mu|."""
-    return measure.function(Point(batch, 1.0, np.square(cv)))
+    return measure.function(Point(family, 1.0, np.square(cv)))

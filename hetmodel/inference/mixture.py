@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetmodel.data.batch import Batch
+from hetmodel.families.base import Family
 from hetmodel.inference.base import quiet
 from hetmodel.inference.measures import Point
 from hetmodel.kernels import mixture as kernels
@@ -50,8 +51,10 @@ class Nodes(NamedTuple):
     def sigma2(self) -> Array:
         return self.panels[:, SIGMA2]
 
-    def point(self, batch: Batch) -> Point:
-        return Point(batch, self.mean, self.tau2, self.sigma2 if batch.joint else None, self.rows)
+    def point(self, family: Family) -> Point:
+        return Point(
+            family, self.mean, self.tau2, self.sigma2 if family.second else None, self.rows
+        )
 
 
 class _Part(NamedTuple):
@@ -97,7 +100,7 @@ class Mixture:
         count = len(self.rows)
         self.priors = [np.broadcast_to(x, (count, 6)) for x in (tau_priors, sigma_priors)]
         self.df = np.broadcast_to(df, count)
-        flat = not batch.any_missing or (self.priors[1][:, 0] == quadrature.FIXED).all()
+        flat = not batch.missing.any() or (self.priors[1][:, 0] == quadrature.FIXED).all()
         size = 256 if flat else 8
         self._spans = [slice(at, at + size) for at in range(0, count, size)]
         self._kept: dict[int, _Part] = {}

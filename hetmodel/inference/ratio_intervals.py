@@ -8,20 +8,21 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
+from hetmodel.families.base import FITTED_SIGMA2, KNOWN_VARIANCES
 from hetmodel.inference import mixture
-from hetmodel.inference.base import JOINT, KNOWN, Limits, Request, around, interval
+from hetmodel.inference.base import RANDOM, Limits, Request, around, interval
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.integrated import integrated
-from hetmodel.inference.mean_intervals import integrated_mean
 from hetmodel.inference.measures import QUANTITIES, RATIO, from_cv
 from hetmodel.inference.numerics import z_value
 from hetmodel.inference.region import Region
-from hetmodel.inference.variance_intervals import EMPTY, q_profile_limits
+from hetmodel.inference.variance_intervals import EMPTY
 from hetmodel.kernels import profile, q_profile, quadrature
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.threads import frozen
@@ -31,38 +32,35 @@ _AT_ZERO = "tau2 is estimated as 0, so the whole range is given."
 CvLimits = Callable[[Estimates, float], Limits]
 
 
-def _for_cv(name: str, default: bool = False, caveat: str = "") -> Callable[[CvLimits], CvLimits]:
+def for_cv(name: str, *needs: str, **details: Any) -> Callable[[CvLimits], CvLimits]:
     def register(function: CvLimits) -> CvLimits:
-        @interval(
-            RATIO, name, [KNOWN, JOINT], default=[KNOWN, JOINT] if default else [], caveat=caveat
-        )
+        @interval(RATIO, name, RANDOM, *needs, **details)
         def limits(e: Estimates, request: Request) -> Limits:
             level = request.level
-            cv, notes = e.cached((RATIO, name, level), lambda: function(e, level))
+            cv, notes = e.cached((function, level), lambda: function(e, level))
             if request.widest_at_zero:
                 zero = e.tau2 == 0
                 cv = np.where(zero[:, None], [0.0, np.inf], cv)
                 notes = [(zero, _AT_ZERO), *((which & ~zero, text) for which, text in notes)]
-            return Limits(from_cv(request.quantity, e.batch, cv), notes)
+            return Limits(from_cv(request.quantity, e.family, cv), notes)
 
         return function
 
     return register
 
 
+def _basis(e: Estimates, name: str, level: float) -> Array:
+    quantity = QUANTITIES[name]
+    return e.method(quantity, e.family.basis[name]).function(e, Request(quantity, level)).values
+
+
 def _mean_reach(e: Estimates, level: float) -> Array:
-    """The half-width for mu: Wald's, or the integrated one's where Wald's is far too short."""
-    if e.kind == KNOWN:
-        return z_value(level) * e.se
-    limits = integrated_mean(e, Request(QUANTITIES["mu"], level)).values
-    return np.abs(limits - e.mu[:, None]).max(axis=1)
+    """The half-width for mu: Wald's, unless the family finds that far too short."""
+    return np.abs(_basis(e, "mu", level) - e.mu[:, None]).max(axis=1)
 
 
 def _tau_limits(e: Estimates, level: float) -> Array:
-    tau2 = (
-        q_profile_limits(e.batch, level).values if e.kind == KNOWN else Region.of(e, level).limits()
-    )
-    return np.sqrt(tau2)
+    return np.sqrt(_basis(e, "tau2", level))
 
 
 def _with_edges(cv: Array, spans_zero: Array, empty: bool = True) -> Limits:
@@ -88,13 +86,10 @@ def _quantile_series(df: float, z: float) -> Array:
     return chebyshev.chebinterpolate(log_quantile, 15 if z < 2.6 else 40)
 
 
-@_for_cv("propimp", default=True)
+@for_cv("propimp", KNOWN_VARIANCES)
 def _propimp(e: Estimates, level: float) -> Limits:
     """Equation 19: the widest limits as z is shared out between tau and mu (Newcombe 2011)."""
     z, size, reach = z_value(level), np.abs(e.mu), _mean_reach(e, level)
-    if e.kind == JOINT:
-        cv = Region.of(e, level).limits(profile.RATIO, mean=size, se=reach / z)
-        return _with_edges(cv, reach >= size)
     df = np.maximum(e.batch.k - e.batch.coefficients, 1)
     distinct, which = (df, [0]) if len(df) == 1 else np.unique(df, return_inverse=True)
     series = frozen([_quantile_series(value, z) for value in distinct.tolist()])
@@ -104,7 +99,14 @@ def _propimp(e: Estimates, level: float) -> Limits:
     return _with_edges(cv.T, reach >= size)
 
 
-@_for_cv("alpha-adjusted", caveat="It can cover too little when tau is small.")
+@for_cv("propimp", FITTED_SIGMA2)
+def _propimp_by_profile(e: Estimates, level: float) -> Limits:
+    size, reach = np.abs(e.mu), _mean_reach(e, level)
+    cv = Region.of(e, level).limits(profile.RATIO, mean=size, se=reach / z_value(level))
+    return _with_edges(cv, reach >= size)
+
+
+@for_cv("alpha-adjusted", caveat="It can cover too little when tau is small.")
 def _alpha_adjusted(e: Estimates, level: float) -> Limits:
     """Both limits at z / sqrt(2): 83.42 % for a 95 % interval."""
     reduced = math.erf(0.5 * z_value(level))
@@ -117,7 +119,7 @@ def log_cv_moments(e: Estimates) -> tuple[Array, Array]:
     return from_tau + from_mu, 0.5 * from_mu - from_tau
 
 
-@_for_cv("wald")
+@for_cv("wald")
 def _wald(e: Estimates, level: float) -> Limits:
     """Equation 13, on the log scale."""
     log_cv = 0.5 * np.log(e.tau2) - np.log(np.abs(e.mu))
@@ -127,32 +129,33 @@ def _wald(e: Estimates, level: float) -> Limits:
     return Limits(cv, [(zero, _AT_ZERO)])
 
 
-@_for_cv("fixed-mu", caveat=_ONE_FIXED)
+@for_cv("fixed-mu", caveat=_ONE_FIXED)
 def _fixed_mu(e: Estimates, level: float) -> Limits:
     return _combined(e, _tau_limits(e, level), 0.0)
 
 
-@_for_cv("fixed-tau", caveat=_ONE_FIXED)
+@for_cv("fixed-tau", caveat=_ONE_FIXED)
 def _fixed_tau(e: Estimates, level: float) -> Limits:
     cv, notes = _combined(e, np.sqrt(e.tau2)[:, None], _mean_reach(e, level), empty=False)
     return Limits(cv, [*notes, (e.tau2 == 0, "tau is held at its estimate of 0.")])
 
 
-@_for_cv("both")
+@for_cv("both")
 def _both(e: Estimates, level: float) -> Limits:
     return _combined(e, _tau_limits(e, level), _mean_reach(e, level))
 
 
-@_for_cv("pivot")
-def _pivot(e: Estimates, level: float) -> Limits:
-    """Quantiles of tau / |mu|, with tau2 from inverting Q at a chi-square and mu normal given it.
+@for_cv("pivot", FITTED_SIGMA2, slow=True)
+def _integrated_pivot(e: Estimates, level: float) -> Limits:
+    """Quantiles of tau / |mu| under the `integrated` distribution."""
+    cv = np.exp(integrated(e, over_both=True).quantile(mixture.LOG_CV, mixture.tails(level)))
+    return Limits(np.where(np.isnan(e.tau2)[:, None], np.nan, cv))
 
-    Where variances are estimated, the two come from the `integrated` distribution.
-    """
+
+@for_cv("pivot", KNOWN_VARIANCES)
+def _pivot(e: Estimates, level: float) -> Limits:
+    """Quantiles of tau / |mu|, with tau2 from inverting Q at a chi-square and mu normal given it."""
     tails = mixture.tails(level)
-    if e.kind == JOINT:
-        cv = np.exp(integrated(e, over_both=True).quantile(mixture.LOG_CV, tails))
-        return Limits(np.where(np.isnan(e.tau2)[:, None], np.nan, cv))
     at_zero = special.chdtrc(e.batch.df, e.batch.common.q)[:, None]
     priors = mixture.prior_rows(quadrature.PIVOT), mixture.prior_rows(quadrature.FIXED)
     p = (tails - at_zero) / (1.0 - at_zero)

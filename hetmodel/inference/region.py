@@ -7,39 +7,28 @@ from collections.abc import Callable
 import numpy as np
 
 from hetmodel._frozen import lazy
-from hetmodel.data.batch import Batch
+from hetmodel.families.base import Family
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.numerics import lowest, z_value
-from hetmodel.kernels import likelihood, profile
+from hetmodel.kernels import profile
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.threads import frozen
-
-
-def maximise(batch: Batch, restricted: bool) -> tuple[Array, Array | None]:
-    """tau2, and sigma2 if it is a parameter, at the global maximum of the likelihood."""
-    if batch.joint:
-        both = np.empty((2, len(batch)))
-        batch.run(likelihood.both_variances, 20, restricted, both)
-        return both[0], both[1]
-    tau2 = np.empty(len(batch))
-    batch.run(likelihood.maximum_likelihood, 10, restricted, tau2)
-    return tau2, None
 
 
 class Region:
     """The variances whose deviance from the maximum is at most the chi-square(1) quantile."""
 
-    def __init__(self, batch: Batch, restricted: bool, level: float) -> None:
-        self.batch, self.restricted = batch, restricted
-        self.tau2, self.sigma2 = maximise(batch, restricted)
-        top = batch.at(self.tau2, self.sigma2, logs=True)
+    def __init__(self, family: Family, restricted: bool, level: float) -> None:
+        self.batch, self.restricted = family.batch, restricted
+        self.tau2, self.sigma2 = family.maximise(restricted)
+        top = family.at(self.tau2, self.sigma2, logs=True)
         self.floor = (top.restricted if restricted else top.full) - 0.5 * z_value(level) ** 2  # type: ignore[operator]
 
     @classmethod
     def of(cls, estimates: Estimates, level: float, restricted: bool | None = None) -> Region:
         """By default the estimator's own likelihood, or the restricted one if it has none."""
-        own = estimates.estimator._restricted is not False if restricted is None else restricted
-        return estimates.cached(("region", own, level), lambda: cls(estimates.batch, own, level))
+        own = estimates.estimator.restricted is not False if restricted is None else restricted
+        return estimates.cached(("region", own, level), lambda: cls(estimates.family, own, level))
 
     @lazy
     def sigma2_limits(self) -> Array:

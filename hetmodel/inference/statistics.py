@@ -9,7 +9,8 @@ from scipy import special
 
 from hetmodel.data.batch import Batch
 from hetmodel.errors import UnavailableError, whole_number
-from hetmodel.inference.base import EVERY_KIND, Inference, Limits, Request, around, interval
+from hetmodel.families.base import Family
+from hetmodel.inference.base import Inference, Limits, Request, around, interval
 from hetmodel.inference.measures import (
     QUANTITIES,
     STATISTIC,
@@ -34,19 +35,17 @@ _F_CAVEAT = (
 _BLOCK = 64  # replicates that share a random stream, however many threads there are
 
 
-def _needs_variances(batch: Batch) -> str | None:
-    return "it needs every study's variance" if batch.any_missing else None
+def _needs_variances(family: Family) -> str | None:
+    return "it needs every study's variance" if family.fitted.any() else family.no_variances()
 
 
-def _needs_plain(batch: Batch) -> str | None:
-    return (
-        "it is not defined with moderators" if batch.design is not None else _needs_variances(batch)
-    )
+def _needs_plain(family: Family) -> str | None:
+    plain = family.batch.design is None
+    return _needs_variances(family) if plain else "it is not defined with moderators"
 
 
-def _needs_anova(batch: Batch) -> str | None:
-    reason = _needs_plain(batch) or needs_sizes(batch)
-    return reason or QUANTITIES["J2"].obstacle(batch)
+def _needs_anova(family: Family) -> str | None:
+    return _needs_plain(family) or needs_sizes(family.batch) or QUANTITIES["J2"].obstacle(family)
 
 
 def _observed(batch: Batch) -> Array:
@@ -78,7 +77,7 @@ def higgins_thompson(q: Array, df: Array, level: float) -> Array:
     )
 
 
-@interval("I2_Q", "higgins-thompson", EVERY_KIND)
+@interval("I2_Q", "higgins-thompson")
 def _higgins_thompson(e: Inference, request: Request) -> Limits:
     q, df = e.batch.common.q, e.batch.df
     note = "Not defined for two studies with Q of 2 or less. Use method q-profile."
@@ -86,10 +85,10 @@ def _higgins_thompson(e: Inference, request: Request) -> Limits:
     return Limits(1.0 - 1.0 / higgins_thompson(q, df, request.level), notes)
 
 
-@interval("I2_Q", "q-profile", EVERY_KIND)
+@interval("I2_Q", "q-profile")
 def _i2_q_profile(e: Inference, request: Request) -> Limits:
     tau2, notes = q_profile_limits(e.batch, request.level)
-    return Limits(QUANTITIES["I2"].function(Point(e.batch, None, tau2)), notes)
+    return Limits(QUANTITIES["I2"].function(Point(e.family, None, tau2)), notes)
 
 
 def mean_squares(batch: Batch) -> tuple[Array, Array]:
@@ -118,7 +117,7 @@ def _i2_anova(batch: Batch) -> Array:
     return intraclass(np.divide(*mean_squares(batch)), adjusted_size(batch))
 
 
-@interval("I2_ANOVA", "f", EVERY_KIND, caveat=_F_CAVEAT)
+@interval("I2_ANOVA", "f", caveat=_F_CAVEAT)
 def _f(e: Inference, request: Request) -> Limits:
     """Searle's F interval, with n~ for unequal sizes (Thomas and Hultquist 1978)."""
     batch, p = e.batch, tails(request.level)
@@ -152,10 +151,11 @@ def q_p_value(batch: Batch) -> Array:
 
 
 def resampling_p_values(
-    batch: Batch, names: Sequence[str], resamples: int, seed: int
+    family: Family, names: Sequence[str], resamples: int, seed: int
 ) -> dict[str, tuple[Array, Array]]:
     """Each statistic and its p-value, by Lin's (2020) parametric resampling under tau2 = 0."""
-    if reason := _needs_plain(batch):
+    batch = family.batch
+    if reason := _needs_plain(family):
         raise UnavailableError(f"The resampling test is not available: {reason}.")
     whole_number("resamples", resamples)
     whole_number("seed", seed, 0)

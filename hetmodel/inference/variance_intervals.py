@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from hetmodel.data.batch import Batch
+from hetmodel.families.base import FITTED_SIGMA2, KNOWN_VARIANCES, NORMAL
 from hetmodel.inference import bootstrap
-from hetmodel.inference.base import JOINT, KNOWN, Limits, Request, around, interval
+from hetmodel.inference.base import RANDOM, Limits, Request, around, interval
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.measures import SIGMA2, VARIANCE, Point
 from hetmodel.inference.mixture import tails
@@ -28,17 +30,17 @@ _PERCENTILES = "Percentile intervals cover too little with few studies."
 Tau2Limits = Callable[[Estimates, float], Limits]
 
 
-def by_substitution(name: str, **details: object) -> Callable[[Tau2Limits], Tau2Limits]:
+def by_substitution(name: str, **details: Any) -> Callable[[Tau2Limits], Tau2Limits]:
     """Register limits for tau2; every measure that rises with tau2 is evaluated at them."""
 
     def register(function: Tau2Limits) -> Tau2Limits:
         def at_limits(e: Estimates, level: float) -> tuple[Point, Limits]:
             found = function(e, level)
-            return Point(e.batch, None, found.values), found
+            return Point(e.family, None, found.values), found
 
-        @interval(VARIANCE, name, [KNOWN], **details)  # type: ignore[arg-type]
+        @interval(VARIANCE, name, RANDOM, KNOWN_VARIANCES, **details)
         def limits(e: Estimates, request: Request) -> Limits:
-            point, found = e.cached((name, request.level), lambda: at_limits(e, request.level))
+            point, found = e.cached((function, request.level), lambda: at_limits(e, request.level))
             return Limits(request.quantity.function(point), found.notes)
 
         return function
@@ -60,7 +62,7 @@ def q_profile_limits(batch: Batch, level: float) -> Limits:
     return Limits(roots, [(roots[:, 1] == 0, EMPTY)])
 
 
-@by_substitution("q-profile", default=[KNOWN])
+@by_substitution("q-profile")
 def _q_profile(e: Estimates, level: float) -> Limits:
     return q_profile_limits(e.batch, level)
 
@@ -68,7 +70,7 @@ def _q_profile(e: Estimates, level: float) -> Limits:
 @by_substitution("profile")
 def _profile(e: Estimates, level: float) -> Limits:
     note = "From the restricted likelihood, which this estimator does not maximise."
-    return Limits(Region.of(e, level).limits(), [(e.estimator._restricted is None, note)])
+    return Limits(Region.of(e, level).limits(), [(e.estimator.restricted is None, note)])
 
 
 @by_substitution("wald", caveat=_WALD)
@@ -90,21 +92,21 @@ def _generalised_q(e: Estimates, level: float) -> Limits:
     return Limits(roots.T, [(roots[1] == 0, EMPTY)])
 
 
-@interval(VARIANCE, "profile", [JOINT], default=[JOINT])
+@interval(VARIANCE, "profile", RANDOM, FITTED_SIGMA2)
 def _joint_profile(e: Estimates, request: Request) -> Limits:
     def measure(tau2: Array, sigma2: Array | None) -> Array:
-        return request.quantity.function(Point(e.batch, None, tau2, sigma2))
+        return request.quantity.function(Point(e.family, None, tau2, sigma2))
 
     return Limits(Region.of(e, request.level).limits(measure=measure))
 
 
-@interval(SIGMA2, "profile", [JOINT], default=[JOINT])
+@interval(SIGMA2, "profile", RANDOM, FITTED_SIGMA2)
 def _sigma2_profile(e: Estimates, request: Request) -> Limits:
     return Limits(Region.of(e, request.level).sigma2_limits)
 
 
-@interval(VARIANCE, "wald", [JOINT], caveat=_WALD)
-@interval(SIGMA2, "wald", [JOINT], caveat=_WALD)
+@interval(VARIANCE, "wald", RANDOM, FITTED_SIGMA2, caveat=_WALD)
+@interval(SIGMA2, "wald", RANDOM, FITTED_SIGMA2, caveat=_WALD)
 def _joint_wald(e: Estimates, request: Request) -> Limits:
     """The delta method over both variances, cut to the quantity's range."""
     quantity, covariance = request.quantity, e.variance_covariance
@@ -116,7 +118,7 @@ def _joint_wald(e: Estimates, request: Request) -> Limits:
     moves = np.array([0.0, 1.0, 2.0, 0.0, 0.0])
     sigma2 = e.sigma2[:, None] + steps[:, :1] * moves
     tau2 = e.tau2[:, None] + steps[:, 1:] * moves[[0, 3, 4, 1, 2]]
-    values = function(Point(e.batch, None, tau2, sigma2))
+    values = function(Point(e.family, None, tau2, sigma2))
     # One-sided differences of second order: an estimate may sit on the boundary.
     change = 2.0 * values[:, [1, 3]] - 0.5 * values[:, [2, 4]] - 1.5 * values[:, :1]
     slope = np.where(steps > 0, change / steps, 0.0)
@@ -124,8 +126,8 @@ def _joint_wald(e: Estimates, request: Request) -> Limits:
     limits = around(values[:, 0], z_value(request.level) * se)
     least = (
         0.0
-        if quantity.family == SIGMA2
-        else function(Point(e.batch, None, 0 * tau2, sigma2))[:, 2:3]
+        if quantity.group == SIGMA2
+        else function(Point(e.family, None, 0 * tau2, sigma2))[:, 2:3]
     )
     cut = np.clip(limits, least, 1.0 if quantity.is_share else np.inf)
     notes = [
@@ -138,8 +140,8 @@ def _joint_wald(e: Estimates, request: Request) -> Limits:
     return Limits(np.sqrt(cut) if quantity.name == "tau" else cut, notes)
 
 
-@interval(VARIANCE, "bootstrap", [KNOWN, JOINT], resamples=True, caveat=_PERCENTILES)
-@interval(SIGMA2, "bootstrap", [JOINT], resamples=True, caveat=_PERCENTILES)
+@interval(VARIANCE, "bootstrap", RANDOM, NORMAL, resamples=True, caveat=_PERCENTILES)
+@interval(SIGMA2, "bootstrap", RANDOM, FITTED_SIGMA2, resamples=True, caveat=_PERCENTILES)
 def _bootstrap(e: Estimates, request: Request) -> Limits:
     """Percentiles of estimates on data drawn from the fitted model."""
     limits, failed = bootstrap.percentile_limits(e, request)

@@ -16,7 +16,7 @@ from hetmodel.data import agreement
 from hetmodel.data.columns import Columns
 from hetmodel.data.effects import effect_sizes, from_arms
 from hetmodel.data.scales import PAIRED, scale_of
-from hetmodel.data.studies import Origin, Studies
+from hetmodel.data.studies import READERS, Origin, Record, Studies, restore
 from hetmodel.errors import DataError, choose, listing, notes_only, warn
 from hetmodel.io import doubts, labels, pooling, reshape, revman
 from hetmodel.io.files import read_bytes, sheets_of
@@ -287,4 +287,7 @@ def _studies(table: Table, wishes: Wishes, selection: Selection, origin: Origin)
         excluded=tuple(table.excluded),
         title=": ".join(filter(None, (table.title, roles.outcomes.name.replace("\u00a0", " ")))),
     )
-    return Studies._build(each, data, settled.measure, origin)
+    return restore(Record(each, data, settled.measure, origin), checked=False)
+
+
+READERS["frame"] = read_frame

@@ -8,17 +8,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hetmodel.data.batch import Batch, make_batch, refuse_cells
+from hetmodel.data.batch import Batch, make_batch
 from hetmodel.data.scales import RAW_MEANS
 from hetmodel.data.studies import Studies
-from hetmodel.errors import DataError, choose, listing, plural
-from hetmodel.inference.base import KNOWN, Inference
+from hetmodel.errors import DataError, choose
+from hetmodel.families import Family, Known
+from hetmodel.inference.base import Inference
 from hetmodel.inference.estimates import Estimates
+from hetmodel.inference.moderators import Moderators
 from hetmodel.kernels.jit import Array
-from hetmodel.models.fit import Fit
-from hetmodel.models.moderators import Moderators
-from hetmodel.models.regression import Regression
-from hetmodel.models.results import Fits
+from hetmodel.results.base import Fits, estimates_of
+from hetmodel.results.fit import Fit, noted
+from hetmodel.results.regression import Regression
 
 MODELS: dict[str, type[Model]] = {}
 
@@ -30,16 +31,20 @@ class Model:
     name: ClassVar[str]
     title: ClassVar[str]  # for headings
     source: ClassVar[str] = ""  # to cite
-    _kind: ClassVar[str] = KNOWN
+    family: ClassVar[type[Family]] = Known
+    random: ClassVar[bool] = True  # False holds tau2 at 0
 
     def __init_subclass__(cls) -> None:
         if isinstance(cls.__dict__.get("name"), str):
             MODELS[cls.name] = cls
+        # The hook's first name was _tau2, and a subclass may define or call either.
+        if hook := vars(cls).get("estimate_tau2", vars(cls).get("_tau2")):
+            cls.estimate_tau2 = cls._tau2 = hook  # type: ignore[method-assign, attr-defined]
 
     def fit(self, studies: Studies) -> Fit:
         """Fit one meta-analysis."""
         notes = self._accept(studies)
-        return self._fit(studies, studies._batch, notes)
+        return self._fit(studies, studies.batch, notes)
 
     def fit_many(
         self,
@@ -59,7 +64,7 @@ class Model:
         study's pooled variance among individuals, where it differs from variance / u.
         """
         sizes = {"n": n, "n1": n1, "n2": n2, "sample_variance": sample_variance}
-        return self._fit_batch(make_batch(effect, variance, measure, se=se, **sizes))
+        return self.fit_batch(make_batch(effect, variance, measure, se=se, **sizes))
 
     def regress(self, studies: Studies, moderators: str | Sequence[str]) -> Regression:
         """Meta-regression on a list of column names, one name, or a formula such as "a * b"."""
@@ -67,10 +72,9 @@ class Model:
         design = Moderators(studies, moderators)
         return Regression(self, studies, design, self._contrasts(studies, design, notes))
 
-    def _fit_batch(self, batch: Batch) -> Fits:
-        if batch.any_missing:
-            self._accept_missing(batch)
-        return Fits(self, self._infer(batch))
+    def fit_batch(self, batch: Batch) -> Fits:
+        self.family.accept_batch(batch, self.name)
+        return Fits(self, self.infer(batch))
 
     def _accept(self, studies: Studies) -> tuple[str, ...]:
         """Refuse studies that the model cannot fit, and give any warnings about the rest."""
@@ -80,55 +84,47 @@ class Model:
                 "Studies(effect, variance) or Studies.from_frame; for arrays of replicates, "
                 "fit_many."
             )
-        return self._accept_lacking(studies) if studies._batch.any_missing else ()
+        return self.family.accept(studies, self.name)
 
-    def _accept_lacking(self, studies: Studies) -> tuple[str, ...]:
-        remedy = "Give an SE, a confidence interval or a p-value for them, or remove them."
-        if studies.measure in RAW_MEANS:
-            remedy = "Use Sangnawakij or Bayesian (--method), which need only their sample sizes."
-        raise DataError(
-            f"{self.name} needs every study's variance, but {lacking(studies)}. {remedy}"
-        )
-
-    def _accept_missing(self, batch: Batch) -> None:
-        problem = f"is missing, and {self.name} needs it. Use Sangnawakij or Bayesian, with sizes."
-        refuse_cells(np.isnan(batch.variance) & batch.present, "variance", batch.variance, problem)
-
-    def _infer(self, batch: Batch) -> Inference:
-        return Estimates(batch, self, self._kind)
+    def infer(self, batch: Batch) -> Inference:
+        return Estimates(self.family(batch), self)
 
     def _fit(self, studies: Studies, batch: Batch, notes: tuple[str, ...]) -> Fit:
-        return Fit(self, studies, self._infer(batch), notes)
+        return Fit(self, studies, self.infer(batch), notes)
 
     def _contrasts(
         self, studies: Studies, design: Moderators, notes: tuple[str, ...]
     ) -> Callable[[Array], Fit]:
         """A function from a combination of the coefficients to the fit whose mu it is."""
-        first = self._fit(studies, studies._batch.with_design(design.towards(design.centre)), notes)
-        return _SharedVariances(first, design)
+        first = self._fit(studies, studies.batch.with_design(design.towards(design.centre)), notes)
+        return _SharedVariances(first, design, notes)
 
-    def _for_batches(self, fit: Fit) -> Model:
+    def for_batches(self, fit: Fit) -> Model:
         """The model with which to refit parts of these studies, many at a time."""
         return self
 
     @property
-    def _restricted(self) -> bool | None:
+    def restricted(self) -> bool | None:
         return None
 
-    def _variances(self, batch: Batch) -> tuple[Array, Array | None]:
-        return self._tau2(batch), None
+    def without_sampling(self) -> Model:
+        """The same model, with nothing left to chance."""
+        return self
 
-    def _tau2(self, batch: Batch) -> Array:
-        """The estimate for each replicate, and NaN where there are too few studies."""
-        raise NotImplementedError
+    def estimate_variances(self, family: Family) -> tuple[Array, Array | None]:
+        return self.estimate_tau2(family.batch), None
 
-    def _tau2_variance(self, estimates: Estimates) -> Array:
+    def estimate_tau2(self, batch: Batch) -> Array:
+        """The hook for a new estimator: tau2 for each replicate, NaN with too few studies."""
+        raise NotImplementedError(f"{type(self).__name__} must define estimate_tau2(self, batch).")
+
+    def tau2_variance(self, estimates: Estimates) -> Array:
         return np.full(len(estimates.batch), np.nan)
 
-    def _notes(self, fit: Fit) -> list[str]:
+    def notes_on(self, fit: Fit) -> list[str]:
         return []
 
-    def _methods_text(self, fit: Fit) -> str:
+    def describe(self, fit: Fit) -> str:
         source = f" ({self.source})" if self.source else ""
         return (
             f"The model had normal random effects, and tau2 was estimated by {self.title}{source}."
@@ -139,19 +135,13 @@ class Model:
 class _SharedVariances:
     first: Fit
     design: Moderators
+    notes: tuple[str, ...]
 
     def __call__(self, contrast: Array) -> Fit:
-        fit, e = self.first, self.first._estimates
-        batch = e.batch.with_design(self.design.towards(contrast))
-        estimates = Estimates(batch, e.estimator, e.kind, (e.tau2, e.sigma2))
-        return Fit(fit.model, fit.studies, estimates, fit._given_notes)
-
-
-def lacking(studies: Studies) -> str:
-    names = [
-        label for label, v in zip(studies.labels, studies.variance, strict=True) if np.isnan(v)
-    ]
-    return f"no variance was found for {plural(len(names))} ({listing(names)})"
+        fit, e = self.first, estimates_of(self.first)
+        family = e.family.like(e.batch.with_design(self.design.towards(contrast)))
+        estimates = Estimates(family, e.estimator, (e.tau2, e.sigma2))
+        return Fit(fit.model, fit.studies, estimates, self.notes)
 
 
 def model_named(model: str | Model) -> Model:
@@ -166,10 +156,13 @@ def model_named(model: str | Model) -> Model:
 
 def default_model(studies: Studies) -> tuple[Model, str]:
     """The model for these studies when none is named, and a note that says why."""
-    if isinstance(studies, Studies) and studies._batch.any_missing and studies.measure in RAW_MEANS:
-        return MODELS[
-            "Sangnawakij"
-        ](), "No method was given; Sangnawakij is used because variances are missing."
+    if (
+        isinstance(studies, Studies)
+        and not Known.suits(studies.batch)
+        and studies.measure in RAW_MEANS
+    ):
+        why = "No method was given; Sangnawakij is used because variances are missing."
+        return MODELS["Sangnawakij"](), why
     return MODELS["REML"](), "No method was given; REML is used because every study has a variance."
 
 
@@ -178,4 +171,4 @@ def fit(studies: Studies, method: str | Model | None = None) -> Fit:
     if method is not None:
         return model_named(method).fit(studies)
     model, note = default_model(studies)
-    return model.fit(studies)._noted(note)
+    return noted(model.fit(studies), note)

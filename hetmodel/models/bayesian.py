@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,17 +19,18 @@ from hetmodel.bayes.priors import parse
 from hetmodel.data.batch import Batch
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, choose, warn, whole_number
+from hetmodel.families import Missing
 from hetmodel.inference.base import Inference
+from hetmodel.inference.moderators import Moderators
 from hetmodel.kernels.jit import Array
-from hetmodel.models import storage
-from hetmodel.models.fit import Fit
-from hetmodel.models.missing import AllowsMissing
-from hetmodel.models.moderators import Moderators
-from hetmodel.models.posterior import Posterior, Run
+from hetmodel.models.base import Model
+from hetmodel.results import storage
+from hetmodel.results.fit import Fit
+from hetmodel.results.posterior import Posterior, Run, engine_text
 
 
 @dataclass(frozen=True)
-class Bayesian(AllowsMissing):
+class Bayesian(Model):
     """The posterior of mu, tau and, where variances are missing, sigma.
 
     A prior is an object from `hetmodel.priors` or its text; None takes a default that suits the
@@ -36,7 +38,7 @@ class Bayesian(AllowsMissing):
     "auto" for nutpie where it is installed. Without a `seed`, one is drawn and recorded.
     """
 
-    name, title = "Bayesian", "Bayesian"
+    name, title, family = "Bayesian", "Bayesian", Missing
 
     tau_prior: Any = None
     mu_prior: Any = None
@@ -77,43 +79,46 @@ class Bayesian(AllowsMissing):
     def fit(self, studies: Studies) -> Posterior:
         """The posterior for one meta-analysis."""
         notes = self._accept(studies)
-        return self._fit(studies, studies._batch, notes)
+        return self._fit(studies, studies.batch, notes)
 
     def pymc_model(self, studies: Studies) -> Any:
         """The PyMC model, to extend or to sample yourself. The study effects are integrated out."""
         self._accept(studies)
-        return sampling.build_model(studies._batch, self._priors(studies._batch), studies.labels)
+        return sampling.build_model(studies.batch, self._priors(studies.batch), studies.labels)
 
     def _priors(self, batch: Batch) -> Priors:
         return resolve(batch, self.tau_prior, self.mu_prior, self.sigma_prior)
 
-    def _infer(self, batch: Batch) -> Inference:
+    def infer(self, batch: Batch) -> Inference:
         if self.engine != "exact":
             raise DataError('Many fits at once need the exact engine: Bayesian(engine="exact").')
-        if batch.any_missing and not batch.missing.all():
+        if batch.missing.any() and not batch.missing.all():
             raise DataError(
                 "Fit replicates with and without missing variances in separate batches."
             )
         return ExactPosterior(batch, self._priors(batch))
 
-    def _for_batches(self, fit: Fit) -> Bayesian:
+    def for_batches(self, fit: Fit) -> Bayesian:
         priors = fit.priors  # type: ignore[attr-defined]
         chosen = {"tau_prior": priors.tau, "mu_prior": priors.mu, "sigma_prior": priors.sigma}
         return replace(self, engine="exact", **chosen)
+
+    def without_sampling(self) -> Bayesian:
+        return replace(self, engine="exact")
 
     def _seed(self) -> int:
         return int(np.random.default_rng().integers(2**31)) if self.seed is None else self.seed
 
     def _fit(self, studies: Studies, batch: Batch, notes: tuple[str, ...]) -> Posterior:
         if self.engine == "exact":
-            return Posterior(self, studies, self._infer(batch), notes, Run(self.seed or 0))
+            return Posterior(self, studies, self.infer(batch), notes, Run(self.seed or 0))
         draws, run, notes = self._sample(studies, None, notes)
         return self._from_draws(studies, batch, draws, run, notes)
 
     def _sample(
         self, studies: Studies, moderators: Array | None, notes: tuple[str, ...]
     ) -> tuple[dict[str, Array], Run, tuple[str, ...]]:
-        batch, seed = studies._batch, self._seed()
+        batch, seed = studies.batch, self._seed()
         options = {"moderators": moderators, "whitened": True}
         model = sampling.build_model(batch, self._priors(batch), studies.labels, **options)  # type: ignore[arg-type]
         # With no variances, tau and sigma trade off along a bent ridge that needs shorter steps.
@@ -150,17 +155,33 @@ class Bayesian(AllowsMissing):
         self, studies: Studies, design: Moderators, notes: tuple[str, ...]
     ) -> Callable[[Array], Fit]:
         if not design.slopes:
-            return _Always(self._fit(studies, studies._batch, notes))
+            return _Always(self._fit(studies, studies.batch, notes))
         notes = (
             *notes,
             "mu's prior is on the effect at the moderators' means; the slopes' priors are flat.",
         )
         if self.engine == "exact":
-            return _Contrasts(self, studies, design, None, Run(self.seed or 0), notes)
+            return partial(self._contrast, studies, design, None, Run(self.seed or 0), notes)
         centred = (design.matrix - design.centre)[:, 1:]
-        return _Contrasts(self, studies, design, *self._sample(studies, centred, notes))
+        return partial(self._contrast, studies, design, *self._sample(studies, centred, notes))
 
-    def _notes(self, fit: Any) -> list[str]:
+    def _contrast(
+        self,
+        studies: Studies,
+        design: Moderators,
+        draws: dict[str, Array] | None,
+        run: Run,
+        notes: tuple[str, ...],
+        contrast: Array,
+    ) -> Fit:
+        batch = studies.batch.with_design(design.towards(contrast))
+        if draws is None:
+            return self._fit(studies, batch, notes)
+        draws, away = dict(draws), (contrast - contrast[0] * design.centre)[1:]
+        draws["mu"] = contrast[0] * draws["mu"] + draws.pop("slopes") @ away
+        return self._from_draws(studies, batch, draws, run, notes)
+
+    def notes_on(self, fit: Any) -> list[str]:
         priors = fit.priors
         notes = [f"Priors: {priors}."]
         if self.sigma_prior is not None and priors.sigma is None:
@@ -172,10 +193,10 @@ class Bayesian(AllowsMissing):
             )
         return notes
 
-    def _methods_text(self, fit: Any) -> str:
+    def describe(self, fit: Any) -> str:
         return (
             f"The model had normal random effects, with these priors: {fit.priors}. "
-            f"{fit._engine_text()}"
+            f"{engine_text(fit)}"
         )
 
 
@@ -185,25 +206,6 @@ class _Always:
 
     def __call__(self, contrast: Array) -> Fit:
         return self.fit
-
-
-@dataclass(frozen=True)
-class _Contrasts:
-    model: Bayesian
-    studies: Studies
-    design: Moderators
-    draws: dict[str, Array] | None
-    run: Run
-    notes: tuple[str, ...]
-
-    def __call__(self, contrast: Array) -> Fit:
-        batch = self.studies._batch.with_design(self.design.towards(contrast))
-        if self.draws is None:
-            return self.model._fit(self.studies, batch, self.notes)
-        draws = dict(self.draws)
-        away = (contrast - contrast[0] * self.design.centre)[1:]
-        draws["mu"] = contrast[0] * draws["mu"] + draws.pop("slopes") @ away
-        return self.model._from_draws(self.studies, batch, draws, self.run, self.notes)
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:
@@ -216,12 +218,12 @@ def load(path: str | os.PathLike[str]) -> Posterior:
     model = Bayesian(**settings)
     used |= {name: tuple(used[name]) for name in ("defaults", "from_data")}
     priors = Priors(**used)
-    inference: Inference = ExactPosterior(studies._batch, priors)
+    inference: Inference = ExactPosterior(studies.batch, priors)
     if model.engine != "exact":
         stored = groups["posterior"]
         names = (name for name in ("mu", "tau", "sigma", "prediction", "theta") if name in stored)
         inference = SampledPosterior(
-            studies._batch, priors, {name: stored[name].values for name in names}
+            studies.batch, priors, {name: stored[name].values for name in names}
         )
     diagnostics = None
     if found := about["diagnostics"]:  # JSON has null for NaN

@@ -13,14 +13,14 @@ import numpy as np
 
 from hetmodel.data.batch import Batch
 from hetmodel.errors import DataError, warn
-from hetmodel.inference.base import COMMON, quiet
+from hetmodel.families import Known
+from hetmodel.families.information import information, quadratic_form_variance, trace_product
+from hetmodel.inference.base import quiet
 from hetmodel.inference.estimates import Estimates
-from hetmodel.inference.information import information, quadratic_form_variance, trace_product
-from hetmodel.inference.region import maximise
 from hetmodel.inference.variance_intervals import invert_q
 from hetmodel.kernels.jit import Array
 from hetmodel.models.base import Model
-from hetmodel.models.fit import Fit
+from hetmodel.results.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,10 @@ class DerSimonianLaird(Model):
 
     name, title, source = "DL", "DerSimonian-Laird", "DerSimonian and Laird 1986"
 
-    def _tau2(self, batch: Batch) -> Array:
+    def estimate_tau2(self, batch: Batch) -> Array:
         return np.maximum((batch.common.q - batch.df) / batch.common.trace, 0.0)
 
-    def _tau2_variance(self, e: Estimates) -> Array:
+    def tau2_variance(self, e: Estimates) -> Array:
         """Biggerstaff and Tweedie (1997)."""
         return (
             quadratic_form_variance(e.batch, 1.0 / e.batch.variance, e.tau2)
@@ -41,11 +41,11 @@ class DerSimonianLaird(Model):
 
 
 class _Likelihood(Model):
-    def _tau2(self, batch: Batch) -> Array:
-        return maximise(batch, bool(self._restricted))[0]
+    def estimate_tau2(self, batch: Batch) -> Array:
+        return Known(batch).maximise(bool(self.restricted))[0]
 
-    def _tau2_variance(self, e: Estimates) -> Array:
-        return 1.0 / information(e.batch, e.weights, 1.0, 1.0, bool(self._restricted))
+    def tau2_variance(self, e: Estimates) -> Array:
+        return 1.0 / information(e.batch, e.weights, 1.0, 1.0, bool(self.restricted))
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class REML(_Likelihood):
     """The global maximum of the restricted likelihood over tau2 >= 0."""
 
     name, title, source = "REML", "REML", "Viechtbauer 2005"
-    _restricted = True
+    restricted = True
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class ML(_Likelihood):
     """The global maximum of the likelihood over tau2 >= 0."""
 
     name, title, source = "ML", "maximum likelihood", "Hardy and Thompson 1996"
-    _restricted = False
+    restricted = False
 
 
 @dataclass(frozen=True)
@@ -70,10 +70,10 @@ class PauleMandel(Model):
 
     name, title, source = "PM", "Paule-Mandel", "Paule and Mandel 1982"
 
-    def _tau2(self, batch: Batch) -> Array:
+    def estimate_tau2(self, batch: Batch) -> Array:
         return invert_q(batch, batch.df)[:, 0]
 
-    def _tau2_variance(self, e: Estimates) -> Array:
+    def tau2_variance(self, e: Estimates) -> Array:
         """Morris (1983)."""
         return 2.0 * np.square(e.batch.k / e.surface.weight) / e.batch.df
 
@@ -88,12 +88,12 @@ class Hedges(Model):
 
     name, title, source = "HE", "Hedges", "Hedges 1983"
 
-    def _tau2(self, batch: Batch) -> Array:
+    def estimate_tau2(self, batch: Batch) -> Array:
         with quiet():
             expected = trace_product(batch, 1.0 * batch.present, batch.variance, 1.0)
         return np.maximum((_unweighted_squares(batch) - expected) / batch.df, 0.0)
 
-    def _tau2_variance(self, e: Estimates) -> Array:
+    def tau2_variance(self, e: Estimates) -> Array:
         return quadratic_form_variance(e.batch, 1.0, e.tau2) / e.batch.df**2
 
 
@@ -103,10 +103,10 @@ class HunterSchmidt(Model):
 
     name, title, source = "HS", "Hunter-Schmidt", "Hunter and Schmidt 2004"
 
-    def _tau2(self, batch: Batch) -> Array:
+    def estimate_tau2(self, batch: Batch) -> Array:
         return np.maximum((batch.common.q - batch.k) / batch.common.weight, 0.0 * batch.df)
 
-    def _tau2_variance(self, e: Estimates) -> Array:
+    def tau2_variance(self, e: Estimates) -> Array:
         return (
             quadratic_form_variance(e.batch, 1.0 / e.batch.variance, e.tau2)
             / e.batch.common.weight**2
@@ -123,11 +123,11 @@ class SidikJonkman(Model):
     def _start(batch: Batch) -> Array:
         return _unweighted_squares(batch.with_design(None)) / np.maximum(batch.k, 1)
 
-    def _tau2(self, batch: Batch) -> Array:
+    def estimate_tau2(self, batch: Batch) -> Array:
         start = self._start(batch)
         return start * batch.at(start).q / batch.df
 
-    def _tau2_variance(self, e: Estimates) -> Array:
+    def tau2_variance(self, e: Estimates) -> Array:
         start = self._start(e.batch)
         weights = 1.0 / (e.batch.variance + start[:, None])
         return quadratic_form_variance(e.batch, weights, e.tau2) * np.square(start / e.batch.df)
@@ -137,12 +137,12 @@ class SidikJonkman(Model):
 class CommonEffect(Model):
     """Inverse-variance weights, with tau2 held at 0."""
 
-    name, title, _kind = "common", "Common effect", COMMON
+    name, title, random = "common", "Common effect", False
 
-    def _tau2(self, batch: Batch) -> Array:
+    def estimate_tau2(self, batch: Batch) -> Array:
         return np.where(batch.k > 0, 0.0, np.nan)
 
-    def _methods_text(self, fit: Fit) -> str:
+    def describe(self, fit: Fit) -> str:
         return "The model assumed one effect common to all studies, weighted by inverse variance."
 
 
@@ -164,10 +164,10 @@ class Estimator(Model):
 
     title = name
 
-    def _tau2(self, batch: Batch) -> Array:
+    def estimate_tau2(self, batch: Batch) -> Array:
         if batch.design is not None:
             raise DataError("Your own estimator is not told of moderators, so it cannot regress.")
-        variance, tau2 = batch.variances(None), np.full(len(batch), np.nan)
+        variance, tau2 = Known(batch).variances(None), np.full(len(batch), np.nan)
         if self.vectorised:
             tau2[:] = self.function(batch.effect, variance)
         failures: list[Exception] = []

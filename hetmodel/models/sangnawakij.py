@@ -11,16 +11,17 @@ import numpy as np
 from hetmodel.data.batch import Batch
 from hetmodel.data.studies import Studies
 from hetmodel.errors import ConvergenceError, DataError, choose, warn
-from hetmodel.inference.base import JOINT, Inference
+from hetmodel.families import Family
+from hetmodel.families.missing import Missing, require_raw_means
+from hetmodel.inference.base import Inference
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.numerics import t_value
-from hetmodel.inference.region import maximise
-from hetmodel.io.render import number
 from hetmodel.kernels.fixed_point import fixed_point
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.likelihood import SAME_SIZE
-from hetmodel.models.fit import Fit
-from hetmodel.models.missing import AllowsMissing
+from hetmodel.models.base import Model
+from hetmodel.output.render import number
+from hetmodel.results.fit import Fit, noted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,7 +54,7 @@ def iterate_batch(batch: Batch, trace: Array | None = None) -> Array:
 
 
 @dataclass(frozen=True)
-class Sangnawakij(AllowsMissing):
+class Sangnawakij(Model):
     """y_i ~ N(mu, tau2 + sigma2 u_i), with u_i = 1/n1 + 1/n2 (Sangnawakij et al. 2019).
 
     A study that reports its variance keeps it, and its SD informs sigma2.
@@ -64,7 +65,8 @@ class Sangnawakij(AllowsMissing):
     ignore_variances  fit as if no study had reported one, to compare estimators
     """
 
-    name, title, source, _kind = "Sangnawakij", "Sangnawakij", "Sangnawakij et al. 2019", JOINT
+    name, title, source = "Sangnawakij", "Sangnawakij", "Sangnawakij et al. 2019"
+    family = Missing
 
     reml: bool = False
     solver: str = "global"
@@ -76,7 +78,7 @@ class Sangnawakij(AllowsMissing):
             raise DataError("The published iteration is for ML; leave out reml or solver.")
 
     @property
-    def _restricted(self) -> bool:
+    def restricted(self) -> bool:
         return self.reml
 
     def iterate(self, studies: Studies) -> Iteration:
@@ -85,7 +87,7 @@ class Sangnawakij(AllowsMissing):
 
         self._accept(studies)
         trace = np.empty((MOST_STEPS + 1, 3))
-        mu, sigma2, tau2, steps, settled = iterate_batch(self._prepare(studies._batch), trace)[
+        mu, sigma2, tau2, steps, settled = iterate_batch(self._prepare(studies.batch), trace)[
             :, 0
         ].tolist()
         frame = pd.DataFrame(trace[: int(steps) + 1], columns=["mu", "sigma2", "tau2"])
@@ -93,35 +95,35 @@ class Sangnawakij(AllowsMissing):
 
     def _accept(self, studies: Studies) -> tuple[str, ...]:
         if self.ignore_variances and isinstance(studies, Studies):
-            blind = studies._changed(variance=np.full(studies.k, np.nan))
-            self._accept_missing(blind._batch)
+            blind = studies.record.changed(variance=np.full(studies.k, np.nan))
+            Missing.accept_batch(blind.batch, self.name)
             return ("Reported variances are ignored, as asked.", *super()._accept(blind))
         return super()._accept(studies)
 
     def _prepare(self, batch: Batch) -> Batch:
-        self._require_raw_means(batch.measure)
+        require_raw_means(batch.measure, self.name)
         if self.ignore_variances:
             batch = batch.without_variances()
-            self._accept_missing(batch)
-        return replace(batch, joint=True)
+            Missing.accept_batch(batch, self.name)
+        return batch
 
-    def _infer(self, batch: Batch) -> Inference:
-        return Estimates(self._prepare(batch), self, JOINT)
+    def infer(self, batch: Batch) -> Inference:
+        return super().infer(self._prepare(batch))
 
-    def _variances(self, batch: Batch) -> tuple[Array, Array | None]:
-        best = maximise(batch, self.reml)
+    def estimate_variances(self, family: Family) -> tuple[Array, Array | None]:
+        best = family.maximise(self.reml)
         if self.solver == "global":
             return best
-        _, sigma2, tau2, _, settled = iterate_batch(batch)
+        _, sigma2, tau2, _, settled = iterate_batch(family.batch)
         valid = (settled == 1) & (sigma2 >= 0) & (tau2 >= 0) & ~np.isnan(best[0])
         return np.where(valid, tau2, np.nan), np.where(valid, sigma2, np.nan)
 
-    def _tau2_variance(self, e: Estimates) -> Array:
+    def tau2_variance(self, e: Estimates) -> Array:
         return e.variance_covariance[:, 1, 1]
 
     def _fit(self, studies: Studies, batch: Batch, notes: tuple[str, ...]) -> Fit:
         fit = super()._fit(studies, batch, notes)
-        batch = fit._inference.batch
+        batch = fit.inference.batch
         if math.isnan(fit.tau2) and studies.k > 1:
             _refuse_unidentified(studies, batch)
             if self.reml:
@@ -131,15 +133,16 @@ class Sangnawakij(AllowsMissing):
             raise _failure(self.iterate(studies))
         if self.solver == "global" or studies.k == 1:
             return fit
-        best = replace(self, solver="global")._fit(studies, batch, ())
+        solver = replace(self, solver="global")
+        best = Fit(solver, studies, solver.infer(batch))
         if best.log_likelihood > fit.log_likelihood + 1e-6:
             note = "The iteration settled below the likelihood's maximum. Use the default solver."
-            return fit._noted(warn(note))
+            return noted(fit, warn(note))
         return fit
 
-    def _notes(self, fit: Fit) -> list[str]:
-        batch = fit._inference.batch
-        if not batch.any_missing:
+    def notes_on(self, fit: Fit) -> list[str]:
+        batch = fit.inference.batch
+        if not fit.inference.family.fitted[0]:
             same = "REML" if self.reml else "ML"
             return [f"Every study reports its variance, so the estimates are those of {same}."]
         if fit.k == 1:
@@ -155,7 +158,7 @@ class Sangnawakij(AllowsMissing):
                 "sigma2 is estimated as 0, on the boundary: all the spread is put down to "
                 "heterogeneity, so J2 and I2 are 100%. Report their intervals, not these values."
             )
-        share = fit.interval("J2")
+        share = fit.interval("J2", "profile")
         if share.upper - share.lower > 0.9:
             notes.append(
                 "The interval for J2 spans almost all of 0 to 100%: the data cannot say how much "
@@ -163,7 +166,7 @@ class Sangnawakij(AllowsMissing):
             )
         return notes
 
-    def _methods_text(self, fit: Fit) -> str:
+    def describe(self, fit: Fit) -> str:
         return (
             "The model had normal random effects. Where a study's variance was missing, it was "
             "taken as a common variance among individuals divided by the effective sample size; "
@@ -188,7 +191,7 @@ def _refuse_unidentified(studies: Studies, batch: Batch) -> None:
             f"report the plain mean with a t interval: {mean} (95% interval {lower} to {upper}). "
             "Or put a prior on sigma: Bayesian(sigma_prior=...)."
         )
-    if np.isnan(maximise(batch, False)[0][0]):
+    if np.isnan(Missing(batch).maximise(False)[0][0]):
         raise DataError(
             "The effects have no spread and no variances, so there is nothing to estimate tau2 and "
             "sigma2 from. Check the effects, or give at least one study's SD."

@@ -15,9 +15,9 @@ import numpy as np
 
 from hetmodel.data.scales import Scale
 from hetmodel.errors import DataError
-from hetmodel.io.render import printable
-from hetmodel.io.write import atomic
 from hetmodel.kernels.jit import Array
+from hetmodel.output.render import printable
+from hetmodel.output.write import atomic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,11 +10,11 @@ from hetmodel.analysis import influence
 from hetmodel.errors import DataError, UnavailableError, expect, unknown
 from hetmodel.inference.numerics import z_value
 from hetmodel.io.cells import as_text
-from hetmodel.io.render import level_text
-from hetmodel.models.fit import Fit, expect_fit
-from hetmodel.models.regression import Regression
+from hetmodel.output.render import level_text
 from hetmodel.report import canvas
 from hetmodel.report.canvas import BLUE, GREY, INK, RED
+from hetmodel.results.fit import Fit, expect_fit
+from hetmodel.results.regression import Regression
 from hetmodel.simulation.runner import Simulation
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ def bubble(
     Other moderators are held at their mean, or at their commonest level.
     """
     expect(regression, Regression, "bubble", "a regression, from a model's regress()")
-    design, studies = regression._design, regression.studies
+    design, studies = regression.design, regression.studies
     if not design.columns:
         raise DataError("A bubble plot needs a moderator (--moderator).")
     name = moderator or design.columns[0]
@@ -159,7 +159,7 @@ def bubble(
             rotation=30 if len(levels) > 4 else 0,
             **canvas.as_typed(),
         )
-    weights = 1.0 / (regression._centre.variances + regression.tau2)
+    weights = 1.0 / (regression.centre.variances + regression.tau2)
     ax.scatter(
         x,
         studies.effect,

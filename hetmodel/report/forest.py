@@ -11,18 +11,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hetmodel.analysis.subgroups import subgroups
-from hetmodel.data.studies import MISSING, REPORTED, Studies
+from hetmodel.data.conversions import t_quantile
+from hetmodel.data.studies import MISSING, PUBLISHED, REPORTED, Studies
 from hetmodel.errors import DataError
 from hetmodel.inference.caveats import ORIGINS
 from hetmodel.inference.numerics import check_level
-from hetmodel.io import render
 from hetmodel.io.cells import as_text
-from hetmodel.models import summary
-from hetmodel.models.fit import Fit, expect_fit
-from hetmodel.models.posterior import Posterior
-from hetmodel.models.regression import test_text
+from hetmodel.kernels.jit import Array
+from hetmodel.output import render
 from hetmodel.report import canvas
 from hetmodel.report.canvas import BLUE, FONT_SIZE, INK, RED
+from hetmodel.results import summary
+from hetmodel.results.fit import Fit, expect_fit
+from hetmodel.results.posterior import Posterior
+from hetmodel.results.regression import test_text
+from hetmodel.results.rows import rows_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,13 +55,15 @@ def _data_columns(studies: Studies, extra: Sequence[str]) -> dict[str, list[str]
     def texts(name: str) -> list[str]:
         return [
             "–" if math.isnan(x) else f"{x:.0f}" if x == round(x) else f"{x:.4g}"
-            for x in studies._each[name]
+            for x in studies.record.each[name]
         ]
 
     columns = {}
     for arm, heading in (("1", "Treatment\n"), ("2", "Control\n"), ("", "")):
         has = {
-            name for name in ("events", "time", "mean", "sd", "n") if name + arm in studies._each
+            name
+            for name in ("events", "time", "mean", "sd", "n")
+            if name + arm in studies.record.each
         }
         for parts, title, form in (
             (("events", "time"), "events/time", "{}/{}"),
@@ -83,7 +88,7 @@ def _summary_lines(fit: Fit, name: str, level: float) -> list[_Line]:
     ratio = "I2_A" if "I2_A" in fit.quantities else "M1"
     common = "prediction" not in fit.quantities
     shown = ("I2_Q",) if common else ("tau2", "I2", *[ratio] * (fit.studies.measure not in ORIGINS))
-    rows = fit._rows(level, only=("mu", "prediction", *shown))
+    rows = rows_of(fit, level, only=("mu", "prediction", *shown))
     lines = [_Line("mean", f"{name} ({rows['mu'].method})", rows["mu"][:3], bold=True)]
     if "prediction" in rows and not math.isnan(rows["prediction"].lower):
         lines.append(
@@ -103,9 +108,20 @@ def _summary_lines(fit: Fit, name: str, level: float) -> list[_Line]:
     return [*lines, *(_Line("text", text) for text in texts)]
 
 
+def _study_limits(studies: Studies, variances: Array, level: float) -> tuple[Array, Array]:
+    """Each study's interval: as published, or by the law that its variance was recovered by."""
+    df, dof = np.full(studies.k, np.nan), studies.batch.dof
+    if studies.measure in ("MD", "MEAN", "MC") and dof is not None:
+        df = np.where(np.isin(studies.variance_source, ("CI", "t", "p")), dof[0], df)
+    reach = t_quantile(df, 0.5 + 0.5 * level) * np.sqrt(np.where(variances > 0, variances, np.nan))
+    lower, upper, stated = (studies.record.each.get(name, np.nan) for name in PUBLISHED)
+    own, effect = np.isclose(stated, level), studies.effect
+    return np.where(own, lower, effect - reach), np.where(own, upper, effect + reach)
+
+
 def _lines(fit: Fit, by: str | None, columns: dict[str, list[str]], level: float) -> list[_Line]:
     studies, weights = fit.studies, fit.weights
-    lower, upper = studies._limits(fit.variances, level)
+    lower, upper = _study_limits(studies, fit.variances, level)
     marks = {REPORTED: "", MISSING: " †"}
 
     def study(at: int) -> _Line:
@@ -122,7 +138,7 @@ def _lines(fit: Fit, by: str | None, columns: dict[str, list[str]], level: float
             _Line("text", ""),
             *_summary_lines(fit, fit.model.name, level),
         ]
-    groups, lines = subgroups(studies, by, fit.model._for_batches(fit), level=level), []
+    groups, lines = subgroups(fit, by, fit.model.for_batches(fit), level=level), []
     for name, rows in groups.members.items():
         lines += [
             _Line("text", textwrap.fill(render.printable(f"{by}: {name}"), 80), bold=True),

@@ -11,16 +11,18 @@ import numpy as np
 from hetmodel.analysis.comparison import Comparison
 from hetmodel.bayes.families import Normal
 from hetmodel.errors import UnavailableError, expect
+from hetmodel.families import family_of
 from hetmodel.inference.base import quiet
 from hetmodel.inference.measures import QUANTITIES, quantity_named
 from hetmodel.inference.numerics import lowest, z_value
 from hetmodel.inference.region import Region
-from hetmodel.io.render import level_text, number, percent
 from hetmodel.kernels.jit import Array
-from hetmodel.models.fit import Fit, expect_fit
-from hetmodel.models.posterior import Posterior
+from hetmodel.output.render import level_text, number, percent
 from hetmodel.report import canvas
 from hetmodel.report.canvas import BLUE, GREY, INK, RED, normal_density
+from hetmodel.results.fit import Fit, expect_fit
+from hetmodel.results.posterior import Posterior, parameter_of
+from hetmodel.results.rows import rows_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +41,7 @@ _SYMBOLS = {
 def _need_heterogeneity(fit: Fit, taker: str) -> None:
     if not (taker == "likelihood" and isinstance(fit, Fit)):  # which keeps any moderators
         expect_fit(fit, taker)
-    fit._inference.require(QUANTITIES["I2"])
+    fit.inference.require(QUANTITIES["I2"])
     if fit.k < 2:
         raise UnavailableError("With one study, heterogeneity is not estimable.")
 
@@ -63,8 +65,8 @@ def populations(fit: Fit, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]
     `ax` is a pair of axes. I2_A describes the overlap on the left, and I2 that on the right.
     """
     _need_heterogeneity(fit, "populations")
-    fit._inference.require(QUANTITIES["I2_A"])
-    studies, batch, errors = fit.studies, fit._inference.batch, np.sqrt(fit.variances)
+    fit.inference.require(QUANTITIES["I2_A"])
+    studies, batch, errors = fit.studies, fit.inference.batch, np.sqrt(fit.variances)
     if studies.measure == "SMD":
         spreads = np.ones(fit.k)
     else:
@@ -137,7 +139,7 @@ def models(comparison: Comparison, quantity: str = "mu", *, ax: Axes | None = No
     wanted = quantity_named(quantity)
     ax = canvas.rows_axes(ax, list(comparison.fits), 0.36)
     rows = [
-        fit._rows(comparison.level, only=(wanted.name, "prediction"))
+        rows_of(fit, comparison.level, only=(wanted.name, "prediction"))
         for fit in comparison.fits.values()
     ]
     layers = [("prediction", RED, 1.2, "Prediction")] if wanted.name == "mu" else []
@@ -193,9 +195,8 @@ def _deviance_over_j2(region: Region, shares: Array) -> Array:
 def likelihood(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
     """The profile likelihood over tau2, or over J2 where variances are missing."""
     _need_heterogeneity(fit, "likelihood")
-    batch = fit._inference.batch
-    batch = replace(batch, joint=batch.any_missing)
-    region, cut = Region(batch, fit.model._restricted is not False, level), z_value(level) ** 2
+    family = family_of(batch := replace(fit.inference.batch, uses_sds=False))
+    region, cut = Region(family, fit.model.restricted is not False, level), z_value(level) ** 2
     with quiet():
         if region.sigma2 is not None:
             name, x = "J2", np.sin(np.linspace(0, 0.5 * np.pi, 301)) ** 2
@@ -229,13 +230,13 @@ def posterior(
     """A posterior density with its interval; for tau and mu, beside the prior."""
     if not isinstance(fit, Posterior):
         raise UnavailableError("This plot needs a Bayesian fit (--method Bayesian).")
-    wanted, ax = fit._parameter(quantity), canvas.axes(ax, (6.0, 3.4))
+    wanted, ax = parameter_of(fit, quantity), canvas.axes(ax, (6.0, 3.4))
     low, high = fit.quantile(quantity, [0.001, 0.95 if wanted.name == "CV_B" else 0.995])
     low = low if wanted.name in ("mu", "prediction", "H2", "DR") else 0.0
     edges = np.linspace(low, high, 41 if fit.diagnostics else 201)
     x, step = 0.5 * (edges[1:] + edges[:-1]), edges[1] - edges[0]
     with quiet():
-        density = np.diff(fit._inference.cdf(wanted, edges)[0]) / step
+        density = np.diff(fit.inference.cdf(wanted, edges)[0]) / step
     limits, priors = fit.interval(quantity, level=level), fit.priors
     ax.plot(x, density, color=BLUE, label="Posterior")
     inside = np.linspace(limits.lower, min(limits.upper, x[-1]), 200)

@@ -21,14 +21,17 @@ from hetmodel.analysis.sensitivity import missing_sensitivity, prior_sensitivity
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError, plural
 from hetmodel.inference.measures import QUANTITIES
-from hetmodel.io import render
-from hetmodel.io.render import Block, Bullets, Grid
-from hetmodel.io.write import check_target, input_of, write_text
-from hetmodel.models import base, summary
+from hetmodel.models import base
 from hetmodel.models.bayesian import Bayesian
-from hetmodel.models.fit import Fit, expect_fit
-from hetmodel.models.posterior import Posterior
+from hetmodel.output import render
+from hetmodel.output.render import Block, Bullets, Grid
+from hetmodel.output.write import check_target, input_of, write_text
 from hetmodel.report import canvas, plots, references
+from hetmodel.results import summary
+from hetmodel.results.base import following
+from hetmodel.results.fit import Fit, expect_fit
+from hetmodel.results.posterior import Posterior
+from hetmodel.results.rows import rows_of
 from hetmodel.simulation.calibration import calibrate
 
 _MOST_ROWS = 300  # studies, past which plots with a row each are left out
@@ -63,7 +66,7 @@ class _Section:
 
 
 def _finding(fit: Fit, level: float) -> str:
-    rows, scale, percent = fit._rows(level), fit.studies.scale, render.level_text(level)
+    rows, scale, percent = rows_of(fit, level), fit.studies.scale, render.level_text(level)
     mean = summary.natural(scale, *rows["mu"][:3])
     what = "mean" if scale.name == "MEAN" else f"average {scale.label}"
     text = (
@@ -110,7 +113,7 @@ def _need_rows(fit: Fit) -> None:
 
 def _beside(comparison: Comparison, said: tuple[str, ...]) -> list[Block]:
     notes = [note for note in comparison.notes if not note.endswith(said)]
-    return [*comparison._grids(), Bullets("Notes", notes)]
+    return [*comparison.grids(), Bullets("Notes", notes)]
 
 
 @dataclass
@@ -122,15 +125,19 @@ class _Report:
     seed: int
     posterior: Posterior | None = None
 
+    def _following(self, found: Comparison) -> Comparison:
+        chosen = self.fit.inference.chosen
+        return replace(found, fits={key: following(x, chosen) for key, x in found.fits.items()})
+
     def forest(self, section: _Section) -> None:
         _need_rows(self.fit)
-        new = self.fit._rows(self.level, only=["prediction"]).get("prediction")
+        new = rows_of(self.fit, self.level, only=["prediction"]).get("prediction")
         bar = ", and the prediction interval (bar)" * bool(new and not math.isnan(new.lower))
         caption = f"Each study with its interval, the mean (diamond){bar}."
         section.draw(caption, plots.forest, self.fit, by=self.by, level=self.level)
 
     def measures(self, section: _Section) -> None:
-        fit, rows = self.fit, self.fit._rows(self.level)
+        fit, rows = self.fit, rows_of(self.fit, self.level)
         lead, grid, notes = summary.rows_blocks(fit.studies.scale, rows, self.level)
         assert isinstance(grid, Grid)
         lines = [[*line, QUANTITIES[line[0]].meaning] for line in grid.rows]
@@ -146,19 +153,24 @@ class _Report:
     def models(self, section: _Section) -> None:
         studies = self.fit.studies
         found = compare(studies, usual_models(self.bayesian), level=self.level)
+        found = self._following(found)
         self.posterior = found.fits.get("Bayesian")  # type: ignore[assignment]
         section.say(*_beside(found, self.fit.notes))
         section.draw("The mean and the prediction interval under each model.", plots.models, found)
-        if 0 < studies._batch.missing[0] < studies.k:
+        if 0 < studies.batch.missing[0] < studies.k:
             section.say("Under other treatments of the missing SDs:")
-            section.say(*_beside(missing_sensitivity(studies, level=self.level), self.fit.notes))
+            section.say(
+                *_beside(
+                    self._following(missing_sensitivity(studies, level=self.level)), self.fit.notes
+                )
+            )
 
     def bayes(self, section: _Section) -> None:
         posterior = self.posterior or self.bayesian.fit(self.fit.studies)
         scale = posterior.studies.scale
         text = summary.headline(
             scale,
-            posterior._rows(self.level, only=("mu", "prediction")),
+            rows_of(posterior, self.level, only=("mu", "prediction")),
             self.level,
         )
         if scale.null is not None:
@@ -169,7 +181,7 @@ class _Report:
                 f"\nThe probability of a value below {scale.natural(scale.null):g} is "
                 f"{render.chance(mean)} for the mean and {render.chance(new)} for a new study."
             )
-        section.say(text, f"Priors: {posterior.priors}.", *posterior._details())
+        section.say(text, f"Priors: {posterior.priors}.", *posterior.details())
         section.draw(
             "The prior and the posterior of tau.", plots.posterior, posterior, level=self.level
         )
@@ -181,7 +193,7 @@ class _Report:
     def calibration(self, section: _Section) -> None:
         _need_rows(self.fit)
         section.say(
-            *calibrate(self.fit, level=self.level, seed=self.seed, progress=False)._blocks()[1:]
+            *calibrate(self.fit, level=self.level, seed=self.seed, progress=False).blocks()[1:]
         )
 
     def influence(self, section: _Section) -> None:
@@ -263,7 +275,7 @@ def write_report(
     sources = {"R_b": "Lin 2020", "I2_A": "Yang et al. 2025", "M1": "Cairns and Prendergast 2020"}
     if used := [x for name, x in sources.items() if name in fit.quantities and fit.k > 1]:
         methods += f" Ratio measures follow {' and '.join(used)}."
-    origin = studies._origin
+    origin = studies.record.origin
     libraries = ["numpy", "scipy", "numba", *(["pymc"] if bayesian.engine == "pymc" else [])]
     checksum = (
         origin.checksum

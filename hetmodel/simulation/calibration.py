@@ -9,16 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hetmodel.data.batch import Batch
 from hetmodel.data.studies import Studies
 from hetmodel.errors import UnavailableError
-from hetmodel.inference.base import COMMON, JOINT
+from hetmodel.families import Family
 from hetmodel.inference.measures import quantity_named
-from hetmodel.io.render import Block, Bullets, Grid, Summarised, level_text, number, percent
-from hetmodel.models import summary
 from hetmodel.models.estimators import REML
-from hetmodel.models.fit import Fit, expect_fit
-from hetmodel.models.posterior import Posterior
+from hetmodel.output.render import Block, Bullets, Grid, Summarised, level_text, number, percent
+from hetmodel.results import summary
+from hetmodel.results.fit import Fit, expect_fit, second_of
+from hetmodel.results.posterior import Posterior
 from hetmodel.simulation.runner import simulate
 
 if TYPE_CHECKING:
@@ -29,39 +28,13 @@ if TYPE_CHECKING:
 class _LikeThese:
     """A design with the studies' own variances, sizes and pattern of missing variances."""
 
-    batch: Batch
+    family: Family
     mu: float
-    sigma2: dict[float, float]  # at each tau2; empty if no variance is missing
+    fitted: tuple[float, float | None]  # the variance parameters
 
     def __call__(self, rng: np.random.Generator, replicates: int, *, tau2: float) -> dict[str, Any]:
-        batch, sigma2 = self.batch, self.sigma2.get(tau2)
-        true = batch.variances(None if sigma2 is None else np.array([sigma2]))
-        shape = (replicates, true.shape[1])
-        data: dict[str, Any] = {
-            "effect": rng.normal(self.mu, np.sqrt(tau2 + true), shape),
-            "true_variance": true,
-        }
-        data |= {
-            "variance": batch.variance,
-            "measure": batch.measure,
-            "mu": self.mu,
-            "sigma2": sigma2,
-        }
-        if batch.unit is not None and batch.dof is not None:
-            # The two arm sizes that have this u and these degrees of freedom.
-            total = batch.dof + 2.0
-            gap = np.sqrt(np.maximum(total * total - 4.0 * total / batch.unit, 0.0))
-            one_arm = np.allclose(batch.unit * (batch.dof + 1.0), 1.0, equal_nan=True)
-            data |= (
-                {"n": 1.0 / batch.unit}
-                if one_arm
-                else {"n1": (total + gap) / 2, "n2": np.maximum((total - gap) / 2, 1.0)}
-            )
-            data["sample_variance"] = batch.sample_variances
-            if sigma2 is not None and (dof := batch.within[0][0]) > 0:
-                pooled = sigma2 * rng.chisquare(dof, (replicates, 1)) / dof
-                data["sample_variance"] = np.broadcast_to(pooled, shape)
-        return data
+        second = self.family.second_beside(tau2, self.fitted)
+        return self.family.draw(rng, replicates, self.mu, tau2, second)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -110,7 +83,7 @@ class Calibration(Summarised):
                 )
         return "\n".join(lines)
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         return [
             summary.title(self.studies, f"Real coverage on studies like these, {self.model}"),
             self._finding(),
@@ -138,28 +111,26 @@ def calibrate(
     expect_fit(fit, "calibrate")
     if fit.k < 2:
         raise UnavailableError("Calibration needs at least two studies.")
-    batch, model = fit._inference.batch, fit.model._for_batches(fit)
+    family, model = fit.inference.family, fit.model.for_batches(fit)
     if tau2 is None:
-        wide = REML().fit(fit.studies) if fit._inference.kind == COMMON else fit
+        wide = fit if fit.model.random else REML().fit(fit.studies)
         limits = wide.interval("tau2", level=level)
         tau2 = [limits.lower, wide.tau2, limits.upper]
     tau2 = sorted(set(map(float, tau2)))
-    sigma2 = {value: _sigma2_beside(fit, value) for value in tau2} if batch.any_missing else {}
-    replicates = replicates or (500 if batch.joint or isinstance(fit, Posterior) else 2000)
-    slow = {"hdi", *(["pivot"] if fit._inference.kind == JOINT else [])}
-    slow |= {"profile"} if batch.joint else set()
+    replicates = replicates or (500 if family.second or isinstance(fit, Posterior) else 2000)
+    slow = {"profile"} if family.second else set()  # over two parameters
     intervals = {}
     for quantity in map(quantity_named, quantities):
-        methods = {} if fit._inference.obstacle(quantity) else fit._inference.methods(quantity)
+        methods = {} if fit.inference.obstacle(quantity) else fit.inference.methods(quantity)
         quick = [
             name
             for at, (name, m) in enumerate(methods.items())
-            if not at or not (m.resamples or name in slow)
+            if not at or not (m.resamples or m.slow or name in slow)
         ]
         if quick:
             intervals[quantity.name] = quick
     run = {"models": [model], "quantities": list(intervals), "intervals": intervals, "level": level}
-    design = {"kind": _LikeThese(batch, fit.mu, sigma2), "tau2": tau2}
+    design = {"kind": _LikeThese(family, fit.mu, (fit.tau2, second_of(fit))), "tau2": tau2}
     run |= {"replicates": replicates, "seed": seed, "chunk": max(min(250, 200_000 // fit.k), 1)}
     long = simulate({"design": design, "run": run}, progress=progress).table()
     long = long[long["interval"] != ""].set_index(["quantity", "interval", "tau2"])
@@ -179,13 +150,3 @@ def calibrate(
     return Calibration(
         fit.studies, fit.model.title, level, replicates, defaults, notes, table.reset_index()
     )
-
-
-def _sigma2_beside(fit: Fit, tau2: float) -> float:
-    """With no variance reported, tau2 and sigma2 trade off: keep the effects' total variance."""
-    batch = fit._inference.batch
-    if batch.missing[0] < fit.k:
-        return fit.sigma2
-    unit = float(np.exp(np.log(batch.unit).mean()))  # type: ignore[arg-type]
-    total = fit.tau2 + fit.sigma2 * unit
-    return max(total - tau2, 0.05 * total) / unit

@@ -12,12 +12,13 @@ import numpy as np
 
 from hetmodel.data.batch import Batch, make_batch
 from hetmodel.errors import DataError, unknown
+from hetmodel.families import Known, family_of
 from hetmodel.inference import measures
 from hetmodel.inference.base import POSTERIOR, quiet
 from hetmodel.inference.measures import QUANTITIES, Point, Quantity
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.threads import frozen, serial
-from hetmodel.models.results import Fits
+from hetmodel.results.base import Fits
 from hetmodel.simulation import sources, tallies
 from hetmodel.simulation.designs import DESIGNS
 from hetmodel.simulation.study import Entrant, Study
@@ -59,7 +60,9 @@ class _Truth:
         )
         if "true_variance" in data:
             batch = batch.with_variances(np.atleast_2d(data["true_variance"]))
-        self.point = Point(batch, mu, tau2, sigma2)
+        if sigma2 is None and not Known.suits(batch):
+            sigma2 = batch.within[1][:, None]
+        self.point = Point(family_of(batch), mu, tau2, sigma2)
         self.new: Any = data.get("new_effect")
         if self.new is None:
             self.new = rng.normal(mu, np.sqrt(tau2), (len(batch), 1))[:, 0]  # type: ignore[arg-type]
@@ -68,10 +71,10 @@ class _Truth:
     def of(self, quantity: Quantity) -> Array | None:
         """The true value in each replicate, if the quantity has one."""
         target = QUANTITIES[quantity.estimates or quantity.name]
-        if target.family == measures.STATISTIC:
+        if target.group == measures.STATISTIC:
             return None
         if target.name not in self._known:
-            new = target.family == measures.PREDICTION
+            new = target.group == measures.PREDICTION
             values = self.new if new else np.ravel(target.function(self.point))
             self._known[target.name] = np.broadcast_to(values, len(self.point.batch))
         return self._known[target.name]
@@ -100,10 +103,10 @@ def draw(study: Study, chunk: Chunk) -> tuple[Batch, _Truth, int]:
 
 
 def fit(entrant: Entrant, batch: Batch) -> Fits:
-    if entrant.complete_cases and batch.any_missing:
+    if entrant.complete_cases and not Known.suits(batch):
         effect = frozen(np.where(np.isnan(batch.variance), np.nan, batch.effect))
         batch = replace(batch, effect=effect, k=batch.k - batch.missing, missing=0 * batch.k)
-    return entrant.model._fit_batch(batch)
+    return entrant.model.fit_batch(batch)
 
 
 def methods_for(study: Study, fits: Fits, name: str) -> list[str]:
@@ -124,12 +127,12 @@ def _estimates(fits: Fits, quantity: Quantity, truth: Array | None) -> Tallied:
     name, values = quantity.name, fits.estimate(quantity.name)
     ok = ~np.isnan(values)
     yield name, "", "failed", tallies.events(~ok)
-    if quantity.family == measures.PREDICTION:
+    if quantity.group == measures.PREDICTION:
         return
     yield name, "", "mean", tallies.moments(values[ok])
     if truth is not None:
         yield name, "", "error", tallies.moments((values - truth)[ok])
-    bayesian = fits._inference.kind == POSTERIOR
+    bayesian = POSTERIOR in fits.inference.offers
     if name == "mu" or (name == "tau2" and not bayesian):
         se = (fits.se if name == "mu" else fits.tau2_se)[ok]
         yield name, "", "model_se", tallies.moments(se)
@@ -168,7 +171,7 @@ def _intervals(
         yield name, method, "width", tallies.moments(width)
         yield name, method, "median_width", tallies.histogram(width)
         # A posterior's interval for tau never holds 0, so it is no test.
-        if name == "mu" or (name == "tau2" and fits._inference.kind != POSTERIOR):
+        if name == "mu" or (name == "tau2" and POSTERIOR not in fits.inference.offers):
             yield name, method, *_rejections((lower > 0) | (upper < 0), truth == 0)
 
 
@@ -202,13 +205,14 @@ def _tallied(study: Study, label: str, fits: Fits, truth: _Truth, seed: int) -> 
     # The tests do not depend on the model, so they are listed once, under the first.
     if study.tests and label == next(iter(study.models)):
         yield from _tests(study, fits, truth.point.tau2 == 0, seed)
-    if fits._inference.batch.measure in ("OR", "RR"):  # double-zero studies are left out
+    if fits.inference.batch.measure in ("OR", "RR"):  # double-zero studies are left out
         yield "k", "", "mean", tallies.moments(1.0 * fits.k)
 
 
 def run_chunk(study: Study, chunk: Chunk) -> dict[str, Array]:
     """Tallies, keyed by the JSON of [model, quantity, interval, name]."""
     found = {}
+    study.register()
     with serial(), quiet():
         batch, truth, seed = draw(study, chunk)
         for label, entrant in study.models.items():

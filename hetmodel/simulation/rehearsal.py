@@ -12,7 +12,6 @@ from hetmodel.errors import DataError
 from hetmodel.inference.base import quiet
 from hetmodel.inference.measures import QUANTITIES
 from hetmodel.models.estimators import Estimator
-from hetmodel.models.missing import AllowsMissing
 from hetmodel.simulation import chunks, sources, tallies
 from hetmodel.simulation.chunks import Chunk
 from hetmodel.simulation.folder import Folder
@@ -30,9 +29,7 @@ def _try(study: Study, chunk: Chunk, found: Rehearsal, given: set[Any]) -> None:
     batch = chunks.draw(study, chunk)[0]
     found.probes += [float(np.nansum(np.abs(x))) for x in (batch.effect, batch.variance)]
     for position, (label, entrant) in enumerate(study.models.items()):
-        if batch.any_missing and not (
-            entrant.complete_cases or isinstance(entrant.model, AllowsMissing)
-        ):
+        if not (entrant.complete_cases or entrant.model.family.suits(batch)):
             raise DataError(
                 f"{label} needs every variance. Use Sangnawakij, or drop those studies with "
                 f'{{ model = "{entrant.model.name}", complete_cases = true }}.'
@@ -42,7 +39,7 @@ def _try(study: Study, chunk: Chunk, found: Rehearsal, given: set[Any]) -> None:
         if study.tests and position == 0:
             fits.tests(study.tests, resamples=1)
         for name in (*study.quantities, *study.agreement):
-            if reason := fits._inference.obstacle(QUANTITIES[name]):
+            if reason := fits.inference.obstacle(QUANTITIES[name]):
                 found.notes[f"{label} gives no {name}: {reason}."] = None
             else:
                 given |= {name, *((name, method) for method in fits.methods(name))}
@@ -72,7 +69,7 @@ def rehearse(study: Study) -> Rehearsal:
 def _has_users_code(study: Study) -> bool:
     models = [entrant.model for entrant in study.models.values()]
     own = (type(x).__module__.startswith("hetmodel.") and type(x) is not Estimator for x in models)
-    return callable(study.design) or not all(own)
+    return callable(study.design) or bool(study.custom) or not all(own)
 
 
 def refuse_stale(

@@ -17,9 +17,9 @@ from typing import TYPE_CHECKING, Any
 from hetmodel._version import VERSION
 from hetmodel.errors import DataError, HetmodelError, warn
 from hetmodel.inference.base import quiet
-from hetmodel.io.render import Block, Bullets, Grid, Summarised
-from hetmodel.io.write import csv_text
 from hetmodel.kernels.jit import Array
+from hetmodel.output.render import Block, Bullets, Grid, Summarised
+from hetmodel.output.write import csv_text
 from hetmodel.simulation import sources, tallies
 from hetmodel.simulation.chunks import Chunk
 from hetmodel.simulation.folder import Folder
@@ -69,7 +69,7 @@ class Simulation(Summarised):
             .rename_axis(index if self.factors else [None])
         )
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         blocks: list[Block] = [f"Simulation: {self.replicates:,} replicates per scenario"]
         shown = self._table[
             self._table["metric"].isin(["bias", "coverage", "power", "type1_error"])

@@ -15,13 +15,14 @@ from typing import Any
 from hetmodel.analysis.comparison import unique_names
 from hetmodel.errors import DataError, choose, unknown, whole_number
 from hetmodel.inference.base import METHODS
+from hetmodel.inference.custom import Custom
 from hetmodel.inference.measures import quantity_named
 from hetmodel.inference.numerics import check_level
-from hetmodel.io.write import plain
 from hetmodel.kernels.resampling import STATISTICS
 from hetmodel.models.base import Model, model_named
 from hetmodel.models.bayesian import Bayesian
 from hetmodel.models.estimators import Estimator
+from hetmodel.output.write import plain
 from hetmodel.simulation import sources
 from hetmodel.simulation.designs import DESIGNS, Design
 
@@ -65,6 +66,7 @@ class Study:
     cutoffs: Sequence[float]
     widest_at_zero: bool
     chunk: int | None
+    custom: Sequence[Custom] = ()  # the user's interval methods among `intervals`
     # How a folder was begun. These are no part of what the user asked for.
     format: int = FORMAT
     methods: Mapping[str, Mapping[str, Sequence[str]]] | None = None  # by model and quantity
@@ -102,7 +104,14 @@ class Study:
     def description(self) -> dict[str, Any]:
         """All that decides the result, in JSON's types."""
         found = plain(_described(self))
-        return {key: value for key, value in found.items() if key not in ("format", "methods")}
+        left_out = ("format", "methods", *["custom"] * (not self.custom))
+        return {key: value for key, value in found.items() if key not in left_out}
+
+    def register(self) -> None:
+        """A worker in another process has not seen the user's methods."""
+        for method in self.custom:
+            if not any(x.custom is method for group in METHODS.values() for x in group):
+                method.register()
 
 
 def _described(value: Any) -> Any:
@@ -254,11 +263,14 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
     ):
         raise DataError("agreement needs two measures or more, and cutoffs must be rising numbers.")
     run |= {"level": check_level(run["level"]), "models": _entrants(run["models"])}
-    return Study(*_design(given["design"], folder), **run)
+    custom = {
+        id(x.custom): x.custom
+        for name, chosen in run["intervals"].items()
+        for x in METHODS.get(quantity_named(name).group, ())
+        if x.custom and x.name in chosen
+    }
+    return Study(*_design(given["design"], folder), **run, custom=list(custom.values()))
 
 
 def _all_methods(quantity: str) -> list[str]:
-    family = quantity_named(quantity).family
-    return list(
-        {name: None for (of, _), methods in METHODS.items() if of == family for name in methods}
-    )
+    return list({x.name: None for x in METHODS.get(quantity_named(quantity).group, ())})

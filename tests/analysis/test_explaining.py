@@ -73,7 +73,7 @@ def test_an_intercept_only_regression_is_the_fit(name, lung):
 def test_the_general_kernel_on_a_column_of_ones_is_the_plain_one(model):
     studies = hm.datasets.load("normand1999")
     general = (
-        model._fit(studies, studies._batch.with_design(np.ones((10, 1))), ()).table().iloc[:, :3]
+        model._fit(studies, studies.batch.with_design(np.ones((10, 1))), ()).table().iloc[:, :3]
     )
     assert general.to_numpy() == approx(
         model.fit(studies).table().loc[general.index].iloc[:, :3].to_numpy(), rel=1e-6, nan_ok=True
@@ -88,7 +88,7 @@ def test_sangnawakij_regression_against_a_general_optimiser(which, request):
         hm.Sangnawakij().regress(with_data(studies, x=x), "x"),
         1 / studies.n1 + 1 / studies.n2,
     )
-    dof, pooled = np.nan_to_num(np.ravel(with_data(studies)._batch.within))
+    dof, pooled = np.nan_to_num(np.ravel(with_data(studies).batch.within))
 
     def negative(p):
         total = p[2] ** 2 + np.where(np.isnan(studies.variance), p[3] ** 2 * u, studies.variance)

@@ -156,7 +156,7 @@ def test_missing_variances_against_a_grid(which, scale, sigmas, request):
     )
     steps = (np.arange(700) + 0.5) / 700
     tau, sigma = np.meshgrid(3.5 * scale * steps, sigmas[0] + np.ptp(sigmas) * steps)
-    dof, pooled = np.nan_to_num(np.ravel(studies._batch.within))
+    dof, pooled = np.nan_to_num(np.ravel(studies.batch.within))
     v = np.where(
         np.isnan(studies.variance),
         sigma[..., None] ** 2 * (1 / studies.n1 + 1 / studies.n2),
@@ -231,7 +231,7 @@ def calibration_p_values(count, lacking, seed=1, k=6):
     truth |= {"sigma2": sigma**2, "J2": tau**2 / (tau**2 + sigma**2)} if lacking else {}
     with np.errstate(all="ignore"):
         return {
-            name: stats.kstest(fits._inference.cdf(QUANTITIES[name], x)[:, 0], "uniform").pvalue
+            name: stats.kstest(fits.inference.cdf(QUANTITIES[name], x)[:, 0], "uniform").pvalue
             for name, x in truth.items()
         }
 

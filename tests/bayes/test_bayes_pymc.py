@@ -127,7 +127,7 @@ def test_the_model_can_be_extended(bcg):
 def test_a_prior_means_the_same_to_both_engines(text):
     pm, prior = library("pymc"), hm.priors.parse(text)
     with pm.Model():
-        density = pm.logp(prior._pymc(pm, "tau"), 0.4).eval(mode="FAST_COMPILE")
+        density = pm.logp(prior.pymc(pm, "tau"), 0.4).eval(mode="FAST_COMPILE")
     assert np.exp(density) == approx((prior.cdf(0.40001) - prior.cdf(0.39999)) / 2e-5, rel=1e-5)
 
 

@@ -106,7 +106,7 @@ def test_nagashimas_prediction_interval_against_a_plain_implementation(bcg):
 
 
 def test_the_joint_propimp_is_the_extreme_over_shared_levels(partly):
-    fit = hm.Sangnawakij().fit(partly._changed(effect=partly.effect - 40))
+    fit = hm.Sangnawakij().fit(partly.record.changed(effect=partly.effect - 40))
     reach = np.abs(np.array(limits(fit, "mu")) - fit.mu).max()
 
     def ratio(angle, side):

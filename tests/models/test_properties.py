@@ -74,7 +74,8 @@ def test_units_sign_and_order_change_nothing(model, lacking, data, unit, random)
         power = POWERS.get(key[0], 0)
         found = after[key] / (unit if key[0] in ("mu", "prediction") else abs(unit)) ** power
         found = found[[0, 2, 1]] if key[0] in ("mu", "prediction") and unit < 0 else found
-        assert found == approx(values, rel=2e-5, abs=1e-6, nan_ok=True), key
+        rel = 1e-4 if key[1] == "integrated" else 2e-5  # its quadrature over two variances
+        assert found == approx(values, rel=rel, abs=1e-6, nan_ok=True), key
 
 
 @cases

@@ -23,9 +23,9 @@ def test_the_worked_examples(name, measure, q, size, i2, i2_a, msb, msw, anova):
     shares = [fit.estimate(quantity) for quantity in ("I2", "I2_Q", "I2_A", "I2_ANOVA")]
     assert shares == approx([i2, i2, i2_a, anova], abs=6e-6)
     mean_size = (
-        1 / fit.variance_split().error if measure == "SMD" else adjusted_size(studies._batch)[0]
+        1 / fit.variance_split().error if measure == "SMD" else adjusted_size(studies.batch)[0]
     )
-    assert (fit.estimate("Q"), mean_size, *np.ravel(mean_squares(studies._batch))) == approx(
+    assert (fit.estimate("Q"), mean_size, *np.ravel(mean_squares(studies.batch))) == approx(
         (q, size, msb, msw), rel=2e-5
     )
     assert fit.estimate("J2") == approx(fit.tau2 / (fit.tau2 + msw), rel=2e-5)

@@ -178,5 +178,5 @@ def test_a_browser_shows_the_fits_numbers(command, name, measure, tmp_path):
         ]
         assert (shown, row[4]) == (approx(values, rel=6e-4, abs=6e-4, nan_ok=True), method)
     assert f"is {fit.studies.scale.natural(fit.mu):.3g} (95%" in dom
-    assert fit.studies._origin.checksum in dom
+    assert fit.studies.record.origin.checksum in dom
     assert re.findall(r"Not available\. (\w+)", dom) == ["Egger"] * (name == "lung_surgery")

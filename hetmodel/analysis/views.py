@@ -1,4 +1,4 @@
-"""Results bound to the options of one command, ready to print or export."""
+"""Results bound to the options of one request, ready to print or export."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from hetmodel.io.render import Block
-from hetmodel.io.write import FORMAT, as_dict, plain
+from hetmodel.output.render import Block
+from hetmodel.output.write import FORMAT, as_dict, plain
 
 
 @dataclass
@@ -25,8 +25,8 @@ class View:
     def to_dict(self) -> dict[str, Any]:
         return self.result.to_dict(**self.options) | plain(dict(self.extra))
 
-    def _blocks(self) -> list[Block]:
-        return [*self.result._blocks(**self.options), *self.lines]
+    def blocks(self) -> list[Block]:
+        return [*self.result.blocks(**self.options), *self.lines]
 
 
 @dataclass
@@ -34,7 +34,7 @@ class Tabled:
     """A DataFrame, with the text around it."""
 
     frame: Any
-    blocks: list[Block]
+    parts: list[Block]
     extra: Mapping[str, Any] = field(default_factory=dict)
 
     def table(self) -> Any:
@@ -43,8 +43,8 @@ class Tabled:
     def to_dict(self) -> dict[str, Any]:
         return as_dict(self.frame) | plain(dict(self.extra))
 
-    def _blocks(self) -> list[Block]:
-        return self.blocks
+    def blocks(self) -> list[Block]:
+        return self.parts
 
 
 @dataclass
@@ -53,6 +53,7 @@ class Analyses:
 
     results: Mapping[str, Any]
     errors: Mapping[str, str]
+    heading: str = "Analysis"
 
     def table(self) -> Any:
         import pandas as pd
@@ -65,13 +66,13 @@ class Analyses:
         found = {key: as_dict(result) for key, result in self.results.items()}
         return {"format": FORMAT, "analyses": found, "errors": dict(self.errors)}
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         blocks = [
             x
             for key, result in self.results.items()
-            for x in (f"== Analysis {key} ==", *result._blocks())
+            for x in (f"== {self.heading} {key} ==", *result.blocks())
         ]
         return [
             *blocks,
-            *(f"== Analysis {key} ==\nNot fitted. {why}" for key, why in self.errors.items()),
+            *(f"== {self.heading} {key} ==\nNot fitted. {why}" for key, why in self.errors.items()),
         ]

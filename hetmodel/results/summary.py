@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,22 +14,12 @@ from hetmodel.data.studies import MISSING, REPORTED, Studies
 from hetmodel.errors import listing, plural
 from hetmodel.inference import caveats
 from hetmodel.inference.measures import QUANTITIES
-from hetmodel.io import render
-from hetmodel.io.render import Block, Bullets, Grid, level_text, number
+from hetmodel.output import render
+from hetmodel.output.render import Block, Bullets, Grid, level_text, number
+from hetmodel.results.rows import Row, Rows
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-class Row(NamedTuple):
-    estimate: float
-    lower: float
-    upper: float
-    method: str
-    note: str | None
-
-
-Rows = Mapping[str, Row]
 
 
 def rows_frame(rows: Rows) -> pd.DataFrame:
@@ -170,7 +159,7 @@ def fit_blocks(fit: Any, rows: Rows, level: float) -> list[Block]:
         title(studies, fit.model.title),
         headline(studies.scale, rows, level, beside),
         *rows_blocks(studies.scale, rows, level),
-        *fit._details(),
+        *fit.details(),
         *input_blocks(studies, fit.notes),
     ]
 
@@ -202,9 +191,9 @@ _CONVERSIONS = {
 
 
 def methods_text(fit: Any, rows: Rows, level: float) -> str:
-    studies, design = fit.studies, fit._inference.batch.design
+    studies, design = fit.studies, fit.inference.batch.design
     scale = f"on the {studies.scale.analysis_label} scale with hetmodel {VERSION}."
-    parts = [f"We combined {plural(studies.k)} {scale}", fit.model._methods_text(fit)]
+    parts = [f"We combined {plural(studies.k)} {scale}", fit.model.describe(fit)]
     if math.isnan(fit.tau2):
         parts = [f"We analysed one study {scale} Heterogeneity could not be estimated."]
     if design is not None:

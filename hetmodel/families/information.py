@@ -42,10 +42,9 @@ def information(batch: Batch, weights: Array, first: Any, second: Any, restricte
 
 
 def for_both_variances(
-    batch: Batch, weights: Array, sigma2: Array | None, restricted: bool
+    batch: Batch, weights: Array, unit: Array, sigma2: Array | None, restricted: bool
 ) -> Array:
     """Sangnawakij et al.'s section 5, plus what reported sample variances say of sigma2."""
-    unit = 0.0 if batch.unit is None else np.where(np.isnan(batch.variance), batch.unit, 0.0)
     matrix = np.empty((len(batch), 2, 2))
     dof = batch.within[0]
     matrix[:, 0, 0] = information(batch, weights, unit, unit, restricted)

@@ -13,15 +13,16 @@ from hetmodel.data.conversions import se_from_interval
 from hetmodel.data.scales import RAW_MEANS, Scale, scale_of
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, choose, notes_only, warn, whole_number
+from hetmodel.families import Known
 from hetmodel.inference import caveats, mean_intervals, statistics
 from hetmodel.inference.base import quiet
 from hetmodel.inference.measures import QUANTITIES, Point, adjusted_size, needs_sizes
 from hetmodel.inference.numerics import check_level, t_value
-from hetmodel.io.render import Block, Bullets, Summarised
-from hetmodel.io.write import FORMAT, plain
-from hetmodel.models import summary
 from hetmodel.models.estimators import DerSimonianLaird
-from hetmodel.models.summary import Row
+from hetmodel.output.render import Block, Bullets, Summarised
+from hetmodel.output.write import FORMAT, plain
+from hetmodel.results import summary
+from hetmodel.results.rows import Row, rows_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,7 +53,7 @@ class Published(Summarised):
         natural = summary.natural_rows(scale_of(self.measure), self.rows)
         return plain(about | {"quantities": quantities, "natural": natural, "notes": self.notes})
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         scale = scale_of(self.measure)
         lead = [summary.headline(scale, self.rows, self.level)] if "mu" in self.rows else []
         return [
@@ -158,11 +159,11 @@ def _from_mean(
     effect = mean + spread / spread.std(ddof=1) * math.sqrt(variance + tau2)
     with notes_only():
         stand_in = Studies(effect, np.full(k, variance), measure=scale.name)
-    found = DerSimonianLaird().fit(stand_in)._rows(level, {"mu": "wald"})
+    found = rows_of(DerSimonianLaird().fit(stand_in), level, {"mu": "wald"})
     for name in ("mu", "prediction"):
         if caveats.impossible(scale, np.array([rows[name][1:3]]))[0]:
             rows[name] = rows[name]._replace(note=caveats.IMPOSSIBLE)
-    point = Point(stand_in._batch, np.float64(mean), np.float64(tau2))
+    point = Point(Known(stand_in.batch), np.float64(mean), np.float64(tau2))
     for name in ("tau2", "tau", "CV_B", "M1", "M2"):
         note = " ".join(filter(None, (_APPROXIMATE, found[name].note)))
         rows[name] = found[name]._replace(
@@ -179,7 +180,7 @@ def _from_q(q: float, k: int, measure: str, level: float, **sizes: Any) -> dict[
     ratios = np.r_[q / df, statistics.higgins_thompson(np.array([q]), df, level)[0]]
     divisors = {"I2_Q": np.ones(1)}
     if any(size is not None for size in sizes.values()):
-        batch = Studies(np.zeros(k), np.ones(k), measure=measure, **sizes)._batch
+        batch = Studies(np.zeros(k), np.ones(k), measure=measure, **sizes).batch
         if reason := needs_sizes(batch):
             raise DataError(f"I2_A is not available: {reason}.")
         divisors["I2_A"] = adjusted_size(batch)

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from hetmodel._frozen import Frozen
 from hetmodel.errors import DataError, UnavailableError, unknown, warn, whole_number
 from hetmodel.inference import caveats, measures, mixture, statistics
-from hetmodel.inference.base import COMMON, JOINT, Inference, Limits, Request, quiet
+from hetmodel.inference.base import Inference, Request, quiet
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.integrated import integrated
+from hetmodel.inference.limits import limits_of
 from hetmodel.inference.mean_intervals import PIVOTS
 from hetmodel.inference.measures import QUANTITIES, quantity_named
 from hetmodel.inference.numerics import check_level, two_sided_p
@@ -22,111 +23,118 @@ from hetmodel.kernels.jit import Array
 from hetmodel.kernels.resampling import STATISTICS
 
 _MU = QUANTITIES["mu"]
+TESTED = (*PIVOTS, "integrated")  # the methods for mu that have a p-value
+V = TypeVar("V")  # float for one fit, and an array for a batch
 
 
 @dataclass(frozen=True)
-class Interval:
+class Interval(Generic[V]):
     """Limits on the analysis scale: floats for one fit, arrays for a batch."""
 
-    lower: Any
-    upper: Any
+    lower: V
+    upper: V
     level: float
     method: str
     note: str | None = None
 
 
 @dataclass(frozen=True)
-class Test:
+class Test(Generic[V]):
     """A statistic and its p-value: floats for one fit, arrays for a batch."""
 
     __test__ = False  # not for pytest to collect
 
-    statistic: Any
+    statistic: V
     df: Any
-    p: Any
+    p: V
     method: str
     note: str | None = None
 
 
-class Result(Frozen):
+class Result(Frozen, Generic[V]):
     model: Any
-    _inference: Inference
+    inference: Inference
 
-    def _out(self, values: Array) -> Any:
+    def _out(self, values: Array) -> V:
         raise NotImplementedError
 
     def _note(self, notes: Sequence[tuple[Any, str]]) -> str | None:
         raise NotImplementedError
 
-    @property
-    def _estimates(self) -> Estimates:
-        if not isinstance(self._inference, Estimates):
-            raise UnavailableError("This is defined for point estimators, not for a posterior.")
-        return self._inference
+    def using(self, methods: Mapping[str, str] | None = None, /, **named: str) -> Self:
+        """A copy whose default intervals are these, such as using(mu="wald", prediction="hts").
+
+        The method named for tau2 also serves the measures that are functions of it, and that for
+        one of CV_B, M1 and M2 serves all three. A dict sets its own quantities and no others.
+        """
+        chosen = choices(methods, named)
+        for name in (*(methods or ()), *named):
+            self.inference.method(quantity := quantity_named(name), chosen[quantity.name])
+        return following(self, chosen)
 
     @property
-    def mu(self) -> Any:
+    def mu(self) -> V:
         """The mean effect."""
-        inference = self._inference
+        inference = self.inference
         return self._out(inference.mu) if type(inference) is Estimates else self.estimate("mu")
 
     @property
-    def tau2(self) -> Any:
+    def tau2(self) -> V:
         """The variance of the true effects; NaN where it is not estimable."""
-        inference = self._inference
+        inference = self.inference
         return self._out(inference.tau2) if type(inference) is Estimates else self.estimate("tau2")
 
     @property
-    def sigma2(self) -> Any:
+    def sigma2(self) -> V:
         """The variance among individuals, where the model estimates it."""
         return self.estimate("sigma2")
 
     @property
-    def se(self) -> Any:
+    def se(self) -> V:
         """The standard error of mu from the information matrix, or its posterior SD."""
         with quiet():
-            return self._out(self._inference.mean_se())
+            return self._out(self.inference.mean_se())
 
     @property
-    def tau2_se(self) -> Any:
+    def tau2_se(self) -> V:
         """The standard error of tau2; NaN if the estimator has none."""
         with quiet():
-            return self._out(np.sqrt(self._estimates.tau2_variance))
+            return self._out(np.sqrt(estimates_of(self).tau2_variance))
 
     @property
-    def log_likelihood(self) -> Any:
+    def log_likelihood(self) -> V:
         """Of the effects: restricted under REML, and otherwise the full one."""
-        return self._out(self._estimates.log_likelihood)
+        return self._out(estimates_of(self).log_likelihood)
 
-    def _criterion(self, bayesian: bool) -> Any:
-        if self._estimates.estimator._restricted:
+    def _criterion(self, bayesian: bool) -> V:
+        if estimates_of(self).estimator.restricted:
             warn(
                 "This AIC or BIC is from the restricted likelihood, so it compares only with other "
                 "REML fits that have the same moderators. To compare models, fit ML."
             )
-        return self._out(self._estimates.criterion(bayesian))
+        return self._out(estimates_of(self).criterion(bayesian))
 
     @property
-    def aic(self) -> Any:
+    def aic(self) -> V:
         return self._criterion(bayesian=False)
 
     @property
-    def bic(self) -> Any:
+    def bic(self) -> V:
         return self._criterion(bayesian=True)
 
     @property
     def quantities(self) -> list[str]:
         """The quantities that these data and this model can give."""
-        return [quantity.name for quantity in self._inference.quantities()]
+        return [quantity.name for quantity in self.inference.quantities()]
 
     def methods(self, quantity: str) -> list[str]:
         """The interval methods for a quantity, the default first."""
-        return list(self._inference.methods(quantity_named(quantity)))
+        return list(self.inference.methods(quantity_named(quantity)))
 
-    def estimate(self, quantity: str) -> Any:
+    def estimate(self, quantity: str) -> V:
         """A quantity's estimate on the analysis scale. Shares are fractions."""
         with quiet():
-            return self._out(self._inference.estimate(quantity_named(quantity)))
+            return self._out(self.inference.estimate(quantity_named(quantity)))
 
     def interval(
         self,
@@ -137,7 +145,7 @@ class Result(Frozen):
         seed: int = 0,
         resamples: int | None = None,
         widest_at_zero: bool = False,
-    ) -> Interval:
+    ) -> Interval[V]:
         """An interval by the default method or the one named.
 
         `seed` and `resamples` are for bootstraps. `widest_at_zero` gives CV_B, M1 and M2 their
@@ -146,48 +154,15 @@ class Result(Frozen):
         resamples = None if resamples is None else whole_number("resamples", resamples)
         options = (check_level(level), whole_number("seed", seed, 0), resamples, widest_at_zero)
         with quiet():
-            name, limits = self._limits(Request(quantity_named(quantity), *options), method)
+            name, limits = limits_of(
+                self.inference, Request(quantity_named(quantity), *options), method
+            )
         lower, upper = (self._out(side) for side in limits.values.T)
         return Interval(lower, upper, level, name, self._note(limits.notes))
 
-    def _limits(self, request: Request, name: str | None) -> tuple[str, Limits]:
-        inference, quantity = self._inference, request.quantity
-        method = inference.method(quantity, name)
-        values, notes = method.function(inference, request)
-        notes = [*notes, *caveats.about(inference, request, method, values)]
-        if inference.cached("alone", lambda: bool(np.isnan(inference.batch.df).any())):
-            return self._with_single_studies(request, name, method.name, Limits(values, notes))
-        return method.name, Limits(values, notes)
-
-    def _with_single_studies(
-        self, request: Request, asked: str | None, name: str, limits: Limits
-    ) -> tuple[str, Limits]:
-        inference = self._inference
-        alone = np.isnan(inference.batch.df)
-        if not isinstance(inference, Estimates):
-            return name, Limits(
-                limits.values, [(alone, "One study: tau rests on its prior."), *limits.notes]
-            )
-        if request.quantity is _MU and name == "wald":
-            return name, limits
-        note, values = (
-            "Not estimable from one study.",
-            np.where(alone[:, None], np.nan, limits.values),
-        )
-        if request.quantity is _MU and asked is None:
-            wald = inference.method(_MU, "wald").function(inference, request)
-            values[alone] = wald.values[alone]
-            note, name = (
-                "One study: this is its own Wald interval.",
-                "wald" if alone.all() else name,
-            )
-        return name, Limits(
-            values, [(alone, note), *((x & ~alone, text) for x, text in limits.notes)]
-        )
-
     def test(
         self, name: str = "Q", method: str | None = None, *, resamples: int = 1000, seed: int = 0
-    ) -> Test:
+    ) -> Test[V]:
         """Test mu = 0 ("mu"), or tau2 = 0 by Q, I2, R_I, R_M, R_b, I2_r or I2_m.
 
         Q is referred to chi-square unless method="resampling"; the others are always resampled,
@@ -203,33 +178,30 @@ class Result(Frozen):
                 raise unknown(f"method for the {name} test,", method, methods)
             if (method or methods[0]) == "resampling":
                 return self.tests([name], resamples=resamples, seed=seed)[name]
-            batch = self._inference.batch
-            q, note = self._inference.estimate(QUANTITIES["Q"]), None
-            p = np.where(batch.missing > 0, np.nan, statistics.q_p_value(batch))
-            if batch.any_missing:
-                note = (
-                    f"{caveats.FITTED_VARIANCES} Chi-square does not apply, so there is no p-value."
-                )
+            batch = self.inference.batch
+            q = self.inference.estimate(QUANTITIES["Q"])
+            fitted = self.inference.family.fitted
+            p = np.where(fitted, np.nan, statistics.q_p_value(batch))
+            note = caveats.NO_P_VALUE if fitted.any() else None
             return Test(self._out(q), self._out(batch.df), self._out(p), "chi-square", note)
 
     def tests(
         self, names: Sequence[str] = STATISTICS, *, resamples: int = 1000, seed: int = 0
-    ) -> dict[str, Test]:
+    ) -> dict[str, Test[V]]:
         """Lin's resampling tests of tau2 = 0, all from the same resamples."""
         for name in names:
             if name not in STATISTICS:
                 raise unknown("test", name, STATISTICS)
-        batch = self._inference.batch
-        found = statistics.resampling_p_values(batch, names, resamples, seed)
+        found = statistics.resampling_p_values(self.inference.family, names, resamples, seed)
         note = f"From {resamples} resamples, so a p-value of 0 means less than {1 / resamples:g}."
         return {
             name: Test(self._out(value), None, self._out(p), "resampling", note)
             for name, (value, p) in found.items()
         }
 
-    def _test_mean(self, method: str | None) -> Test:
-        e = self._estimates
-        alone = e.kind != COMMON and np.isnan(e.batch.df).all()
+    def _test_mean(self, method: str | None) -> Test[V]:
+        e = estimates_of(self)
+        alone = e.estimator.random and np.isnan(e.batch.df).all()
         name = "wald" if method is None and alone else e.method(_MU, method).name
         if name in PIVOTS:
             se, df = PIVOTS[name](e)
@@ -243,23 +215,23 @@ class Result(Frozen):
         p = 2.0 * np.minimum(below, 1.0 - below)
         return Test(self._out(e.mu / e.se), None, self._out(p), name)
 
-    def logit_moments(self, quantity: str = "M1") -> tuple[Any, Any]:
+    def logit_moments(self, quantity: str = "M1") -> tuple[V, V]:
         """The variance and bias of log CV_B, logit M1 or logit M2 (Cairns Theorem 1)."""
         measure = quantity_named(quantity)
-        if measure.family != measures.RATIO:
+        if measure.group != measures.RATIO:
             raise DataError(f"Theorem 1 is about CV_B, M1 and M2, not {measure.name}.")
-        self._inference.require(measure)
+        self.inference.require(measure)
         power = 2.0 if measure.name == "M2" else 1.0
         with quiet():
-            variance, bias = log_cv_moments(self._estimates)
+            variance, bias = log_cv_moments(estimates_of(self))
         return self._out(power**2 * variance), self._out(power * bias)
 
     def _parameter_matrix(self, invert: bool) -> Array:
         """Over mu, sigma2 if it is estimated, and tau2."""
-        e = self._estimates
+        e = estimates_of(self)
         with quiet():
             mean = e.surface.variance if invert else 1.0 / e.surface.variance
-            if e.kind == JOINT:
+            if e.family.second:
                 rest = e.variance_covariance if invert else e.variance_information
             else:
                 rest = (e.tau2_variance if invert else 1.0 / e.tau2_variance)[:, None, None]
@@ -268,14 +240,43 @@ class Result(Frozen):
         return matrix
 
 
-class Fits(Result):
+def choices(exact: Mapping[str, str] | None, named: Mapping[str, str]) -> dict[str, str]:
+    """The method for each quantity that the arguments of `using` reach."""
+    if not isinstance(exact, Mapping | None):
+        raise DataError(f'Name each quantity, as in using(mu="wald"); {exact!r} names none.')
+    given = {quantity_named(name): x for name, x in named.items()}
+    wider: dict[str, str] = {}
+    for quantity, method in given.items():
+        if quantity.name in ("tau2", "tau") or quantity.group == measures.RATIO:
+            wider |= {x.name: method for x in QUANTITIES.values() if x.group == quantity.group}
+    given = {quantity_named(name): x for name, x in (exact or {}).items()} | given
+    return wider | {quantity.name: method for quantity, method in given.items()}
+
+
+R = TypeVar("R", bound=Result[Any])
+
+
+def following(result: R, chosen: Mapping[str, str]) -> R:
+    """A copy with those of the chosen methods that it has."""
+    other = object.__new__(type(result))
+    vars(other).update(vars(result), inference=result.inference.using(chosen))
+    return other
+
+
+def estimates_of(result: Result[Any]) -> Estimates:
+    if not isinstance(result.inference, Estimates):
+        raise UnavailableError("This is defined for point estimators, not for a posterior.")
+    return result.inference
+
+
+class Fits(Result[Array]):
     """Fits to a batch of meta-analyses. Values are arrays, NaN where a replicate has no fit."""
 
     def __init__(self, model: Any, inference: Inference) -> None:
-        self.__dict__.update(model=model, _inference=inference)
+        self.__dict__.update(model=model, inference=inference)
 
     def __len__(self) -> int:
-        return len(self._inference.batch)
+        return len(self.inference.batch)
 
     def __repr__(self) -> str:
         return f"<{len(self)} fits by {self.model.name}>"
@@ -296,7 +297,7 @@ class Fits(Result):
 
     @property
     def k(self) -> Array:
-        return self._out(self._inference.batch.k)
+        return self._out(self.inference.batch.k)
 
     @property
     def failed(self) -> Array:

@@ -14,10 +14,10 @@ import numpy as np
 from hetmodel.bayes import compat, priors
 from hetmodel.bayes.families import Prior
 from hetmodel.data.places import Exclusion
-from hetmodel.data.studies import Origin, Studies
+from hetmodel.data.studies import Origin, Record, Studies, restore
 from hetmodel.errors import DataError
-from hetmodel.io.write import atomic, input_of, plain
 from hetmodel.kernels.jit import Array
+from hetmodel.output.write import atomic, input_of, plain
 
 FORMAT = 1
 
@@ -47,24 +47,26 @@ def _arrays(columns: dict[str, Any]) -> dict[str, Array]:
     }
 
 
-def save(posterior: Any, path: str | os.PathLike[str]) -> None:
+def save(
+    posterior: Any, notes: tuple[str, ...], software: str, path: str | os.PathLike[str]
+) -> None:
     import xarray
 
     studies, model, used = posterior.studies, posterior.model, posterior.priors
-    origin = {**asdict(studies._origin), "path": None}
+    origin = {**asdict(studies.record.origin), "path": None}
     about = {
         "format": FORMAT,
         "model": {field.name: _encode(getattr(model, field.name)) for field in fields(model)},
         "priors": {field.name: _encode(getattr(used, field.name)) for field in fields(used)},
         "studies": {
-            "each": _columns(studies._each),
-            "data": _columns(studies._data),
+            "each": _columns(studies.record.each),
+            "data": _columns(studies.record.data),
             "origin": origin,
         },
         "measure": studies.measure,
-        "notes": posterior._given_notes,
+        "notes": notes,
         "seed": posterior.seed,
-        "software": posterior._run.software,
+        "software": software,
         "diagnostics": asdict(posterior.diagnostics) if posterior.diagnostics else None,
     }
     groups = {name: group.drop_attrs() for name, group in compat.groups_of(posterior.idata).items()}
@@ -95,6 +97,6 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Studies, dict[st
     each, data = _arrays(part["each"]), _arrays(part["data"])
     return (
         about,
-        Studies._build(each, data, about["measure"], Origin(**origin), checked=True),
+        restore(Record(each, data, about["measure"], Origin(**origin))),
         groups,
     )

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from hetmodel.errors import DataError
-from hetmodel.io.render import Grid
+from hetmodel.output.render import Grid
 
 FORMAT = 1  # of all JSON that hetmodel writes
 
@@ -48,8 +48,8 @@ def check_target(path: str | os.PathLike[str], *inputs: Path | None) -> Path:
 
 def input_of(result: Any) -> Path | None:
     """The file that a result's studies were read from."""
-    origin = getattr(getattr(result, "studies", result), "_origin", None)
-    return origin.path if origin else None
+    record = getattr(getattr(result, "studies", result), "record", None)
+    return getattr(getattr(record, "origin", None), "path", None)
 
 
 @contextmanager

@@ -154,17 +154,17 @@ Block = str | Grid | Bullets
 
 
 class Summarised:
-    """Prints its `_blocks()`: as text at a prompt, and as HTML in a notebook."""
+    """Prints its `blocks()`: as text at a prompt, and as HTML in a notebook."""
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return as_text(self._blocks())
+        return as_text(self.blocks())
 
     def _repr_html_(self) -> str:
         # The classes keep MathJax from reading dollar signs in labels as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{as_html(self._blocks())}</div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{as_html(self.blocks())}</div>'
 
 
 def _wrap(text: str, first: str = "") -> str:

@@ -14,18 +14,18 @@ from hetmodel.bayes import compat, exact, idata
 from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Flat
 from hetmodel.bayes.idata import Diagnostics
-from hetmodel.bayes.posterior import FAMILIES, PosteriorInference, SampledPosterior
+from hetmodel.bayes.posterior import PARAMETERS, PosteriorInference, SampledPosterior
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError, choose
 from hetmodel.inference import measures
 from hetmodel.inference.base import Inference, quiet
 from hetmodel.inference.measures import Quantity, quantity_named
 from hetmodel.inference.mixture import tails
-from hetmodel.io.render import Block, Grid, number
-from hetmodel.io.write import plain
 from hetmodel.kernels.jit import Array
-from hetmodel.models import storage
-from hetmodel.models.fit import Fit
+from hetmodel.output.render import Block, Grid, number
+from hetmodel.output.write import plain
+from hetmodel.results import storage
+from hetmodel.results.fit import Fit, require_plain
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Run:
 class Posterior(Fit):
     """Estimates are posterior medians; intervals are `posterior` (equal tails) or `hdi`."""
 
-    _inference: PosteriorInference
+    inference: PosteriorInference
     _run: Run
 
     def __init__(
@@ -53,7 +53,7 @@ class Posterior(Fit):
     @property
     def priors(self) -> Priors:
         """The priors used, defaults included: `tau`, `mu` and `sigma`."""
-        return self._inference.priors
+        return self.inference.priors
 
     @property
     def seed(self) -> int:
@@ -65,22 +65,13 @@ class Posterior(Fit):
         """R-hat, effective sample sizes, Monte Carlo error and divergences; None if exact."""
         return self._run.diagnostics
 
-    def _parameter(self, name: str) -> Quantity:
-        quantity = quantity_named(name)
-        self._inference.require(quantity)
-        if quantity.family not in FAMILIES:
-            raise UnavailableError(
-                f"{quantity.name} is a statistic of the data, and has no posterior."
-            )
-        return quantity
-
     def quantile(self, quantity: str, p: Any) -> Any:
         """Posterior quantiles of a quantity, at one probability or several."""
         at = np.asarray(p, dtype=float)
         if not ((at >= 0) & (at <= 1)).all():
             raise DataError(f"Probabilities must lie from 0 to 1, not {p!r}.")
         with quiet():
-            found = self._inference.quantile(self._parameter(quantity), at.ravel())
+            found = self.inference.quantile(parameter_of(self, quantity), at.ravel())
         return found.reshape(at.shape) if at.ndim else found.item()
 
     def probability(
@@ -95,18 +86,18 @@ class Posterior(Fit):
 
         With `natural`, a threshold for mu or the prediction is a ratio, proportion or correlation.
         """
-        parameter = self._parameter(quantity)
-        if natural and parameter.family not in (measures.MEAN, measures.PREDICTION):
+        parameter = parameter_of(self, quantity)
+        if natural and parameter.group not in (measures.MEAN, measures.PREDICTION):
             raise DataError(f"{parameter.name} has no natural scale; leave out natural=True.")
         threshold = np.array([self._threshold(above, below, natural)])
         with quiet():
-            p = self._inference.cdf(parameter, threshold).item()
+            p = self.inference.cdf(parameter, threshold).item()
         return p if above is None else 1.0 - p
 
     def bayes_factor(self, parameter: str = "mu") -> float:
         """The Bayes factor in favour of mu = 0 or tau = 0. By quadrature, under either engine."""
         parameter, priors = choose("parameter", parameter, ("mu", "tau")), self.priors
-        if isinstance(priors.mu, Flat) or self._inference.batch.design is not None:
+        if isinstance(priors.mu, Flat) or self.inference.batch.design is not None:
             raise UnavailableError(
                 "A Bayes factor needs proper priors, and a flat one is not. Give "
                 "mu_prior=Normal(...)."
@@ -116,15 +107,15 @@ class Posterior(Fit):
                 f"A Bayes factor turns on the prior for {parameter}, and the default was scaled to "
                 f"these same data. Choose {parameter}_prior yourself."
             )
-        return exact.bayes_factor(self.studies._batch, priors, parameter)
+        return exact.bayes_factor(self.studies.batch, priors, parameter)
 
     def _shrunken(self, level: float) -> Sequence[Array]:
-        return list(self._inference.study_quantiles(np.array([0.5, *tails(level)])).T)
+        return list(self.inference.study_quantiles(np.array([0.5, *tails(level)])).T)
 
     @lazy
     def idata(self) -> Any:
         """The draws, for ArviZ. The exact engine makes independent ones from the seed."""
-        inference, batch = self._inference, self._inference.batch
+        inference, batch = self.inference, self.inference.batch
         rng = np.random.default_rng([self.seed, 2])
         if isinstance(inference, SampledPosterior):
             draws = inference.draws
@@ -138,8 +129,8 @@ class Posterior(Fit):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, which both `hetmodel.load` and ArviZ's `from_netcdf` open."""
-        self._require_plain()
-        storage.save(self, path)
+        require_plain(self)
+        storage.save(self, self._given_notes, self._run.software, path)
 
     def to_dict(
         self, level: float = 0.95, methods: Mapping[str, str] | None = None
@@ -149,21 +140,9 @@ class Posterior(Fit):
         extra["diagnostics"] = asdict(self.diagnostics) if self.diagnostics else None
         return super().to_dict(level, methods) | plain(extra)
 
-    def _engine_text(self) -> str:
-        found, model = self.diagnostics, self.model
-        if found is None:
-            return "The posterior was computed by adaptive quadrature, without Monte Carlo error."
-        return (
-            f"The posterior was sampled by NUTS in {self._run.software}: {model.chains} chains of "
-            f"{model.draws} draws after {model.tune} of tuning, with seed {self.seed}. R-hat was "
-            f"at most {max(found.r_hat.values()):.3f}, the bulk and tail effective sample sizes "
-            f"were at least {min(found.ess_bulk.values()):.0f} and "
-            f"{min(found.ess_tail.values()):.0f}, and there were {found.divergences} divergences."
-        )
-
-    def _details(self) -> list[Block]:
+    def details(self) -> list[Block]:
         found = self.diagnostics
-        text = f"Estimates are posterior medians. {self._engine_text()}"
+        text = f"Estimates are posterior medians. {engine_text(self)}"
         if found is None:
             return [text]
         rows = [
@@ -180,3 +159,24 @@ class Posterior(Fit):
             text,
             Grid(["parameter", "R-hat", "bulk ESS", "tail ESS", "Monte Carlo error"], rows),
         ]
+
+
+def engine_text(fit: Posterior) -> str:
+    found, model = fit.diagnostics, fit.model
+    if found is None:
+        return "The posterior was computed by adaptive quadrature, without Monte Carlo error."
+    return (
+        f"The posterior was sampled by NUTS in {fit._run.software}: {model.chains} chains of "
+        f"{model.draws} draws after {model.tune} of tuning, with seed {fit.seed}. R-hat was "
+        f"at most {max(found.r_hat.values()):.3f}, the bulk and tail effective sample sizes "
+        f"were at least {min(found.ess_bulk.values()):.0f} and "
+        f"{min(found.ess_tail.values()):.0f}, and there were {found.divergences} divergences."
+    )
+
+
+def parameter_of(fit: Posterior, name: str) -> Quantity:
+    quantity = quantity_named(name)
+    fit.inference.require(quantity)
+    if quantity.group not in PARAMETERS:
+        raise UnavailableError(f"{quantity.name} is a statistic of the data, and has no posterior.")
+    return quantity

@@ -18,18 +18,19 @@ from hetmodel.data.batch import Batch
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError, choose, whole_number
 from hetmodel.inference import measures
-from hetmodel.inference.base import COMMON, POSTERIOR, quiet
+from hetmodel.inference.base import POSTERIOR, quiet
 from hetmodel.inference.estimates import Estimates
-from hetmodel.inference.mean_intervals import knapp_hartung
-from hetmodel.io import render
+from hetmodel.inference.mean_intervals import PIVOTS, knapp_hartung
+from hetmodel.inference.moderators import Moderators
 from hetmodel.io.cells import as_text
-from hetmodel.io.render import Block, Grid, Summarised
-from hetmodel.io.write import plain, records
 from hetmodel.kernels.jit import Array
-from hetmodel.models import summary
-from hetmodel.models.fit import Fit
-from hetmodel.models.moderators import Moderators
-from hetmodel.models.results import Interval, Test
+from hetmodel.output import render
+from hetmodel.output.render import Block, Grid, Summarised
+from hetmodel.output.write import plain, records
+from hetmodel.results import summary
+from hetmodel.results.base import TESTED, Interval, Test, estimates_of, following
+from hetmodel.results.fit import Fit, noted
+from hetmodel.results.rows import Row, rows_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,25 +52,37 @@ class Regression(Frozen, Summarised):
 
     model: Any
     studies: Studies
-    _design: Moderators
+    design: Moderators
     _contrast: Callable[[Array], Fit]
+    _chosen: Mapping[str, str] = {}
 
     def __init__(
         self, model: Any, studies: Studies, design: Moderators, contrast: Callable[[Array], Fit]
     ) -> None:
-        self.__dict__.update(model=model, studies=studies, _design=design, _contrast=contrast)
+        self.__dict__.update(model=model, studies=studies, design=design, _contrast=contrast)
+
+    def using(self, methods: Mapping[str, str] | None = None, /, **named: str) -> Regression:
+        """A copy with other default intervals, as `Fit.using` gives."""
+        other = Regression(self.model, self.studies, self.design, self._contrast)
+        vars(other)["_chosen"] = self.centre.using(methods, **named).inference.chosen
+        return other
+
+    def contrast(self, weights: Array) -> Fit:
+        """The fit whose mu is this combination of the coefficients."""
+        fit = self._contrast(weights)
+        return following(fit, self._chosen) if self._chosen else fit
 
     @lazy
-    def _centre(self) -> Fit:
-        return self._contrast(self._design.centre)
+    def centre(self) -> Fit:
+        return self.contrast(self.design.centre)
 
     @lazy
-    def _terms(self) -> list[Fit]:
-        return [self._contrast(row) for row in np.eye(len(self._design.names))]
+    def terms(self) -> list[Fit]:
+        return [self.contrast(row) for row in np.eye(len(self.design.names))]
 
     @property
     def _bayesian(self) -> bool:
-        return self._centre._inference.kind == POSTERIOR
+        return POSTERIOR in self.centre.inference.offers
 
     @property
     def k(self) -> int:
@@ -77,16 +90,16 @@ class Regression(Frozen, Summarised):
 
     @property
     def tau2(self) -> float:
-        return self._centre.tau2
+        return self.centre.tau2
 
     @property
     def notes(self) -> tuple[str, ...]:
-        notes = [*self._centre.notes, *self._design.notes]
-        if self.k < 10 * self._design.slopes:
+        notes = [*self.centre.notes, *self.design.notes]
+        if self.k < 10 * self.design.slopes:
             notes.append(
                 "There are fewer than ten studies per moderator term, so findings may be chance."
             )
-        for name, levels in self._design.levels.items():
+        for name, levels in self.design.levels.items():
             values = Counter(map(as_text, self.studies.column(name).tolist()))
             alone = [level for level in levels if values[level] == 1]
             notes += [f"Level {level!r} of {name!r} rests on one study." for level in alone]
@@ -95,13 +108,13 @@ class Regression(Frozen, Summarised):
     @lazy
     def r2(self) -> float:
         """The share of tau2 that the moderators explain, cut off at 0; NaN if there was none."""
-        before = self.model._for_batches(self._centre)._fit_batch(self.studies._batch).tau2[0]
-        if not self._design.slopes or not before > 0:
+        before = self.model.for_batches(self.centre).fit_batch(self.studies.batch).tau2[0]
+        if not self.design.slopes or not before > 0:
             return 0.0 if before > 0 else float("nan")
         return max(0.0, 1.0 - self.tau2 / float(before))
 
     def _residual(self, quantity: str) -> str:
-        if measures.quantity_named(quantity).family in _DEPEND_ON_MU and self._design.slopes:
+        if measures.quantity_named(quantity).group in _DEPEND_ON_MU and self.design.slopes:
             raise UnavailableError(
                 f"{quantity} depends on the moderators. Use at(...) to choose their values."
             )
@@ -109,12 +122,12 @@ class Regression(Frozen, Summarised):
 
     def estimate(self, quantity: str) -> float:
         """A measure of residual heterogeneity, such as tau2 or I2."""
-        return self._centre.estimate(self._residual(quantity))
+        return self.centre.estimate(self._residual(quantity))
 
     def interval(
         self, quantity: str, method: str | None = None, level: float = 0.95, **options: Any
-    ) -> Interval:
-        return self._centre.interval(self._residual(quantity), method, level, **options)
+    ) -> Interval[float]:
+        return self.centre.interval(self._residual(quantity), method, level, **options)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -130,40 +143,40 @@ class Regression(Frozen, Summarised):
         import pandas as pd
 
         rows = []
-        for term in self._terms:
+        for term in self.terms:
             limits = term.interval("mu", method, level)
             row = {"estimate": term.mu, "se": term.se, "lower": limits.lower, "upper": limits.upper}
             if self._bayesian:
                 row["p_positive"] = term.probability("mu", above=0.0)  # type: ignore[attr-defined]
-            elif limits.method == "profile":
+            elif limits.method not in TESTED:
                 row |= {"p": np.nan, "statistic": np.nan}
             else:
                 test = term.test("mu", method)
                 row |= {"p": test.p, "statistic": test.statistic}
             rows.append(row | {"method": limits.method})
-        return pd.DataFrame(rows, index=pd.Index(self._design.names, name="term"))
+        return pd.DataFrame(rows, index=pd.Index(self.design.names, name="term"))
 
     def at(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Fit:
         """The fit at these moderator values: its mu, prediction interval, CV_B, M1 and M2."""
-        frame, matrix = self._design.rows({**(values or {}), **named})
+        frame, matrix = self.design.rows({**(values or {}), **named})
         if len(matrix) != 1:
             raise DataError("Give one value for each moderator; predict() takes several.")
         where = ", ".join(f"{name} = {frame[name].iloc[0]}" for name in frame)
         notes = (
             [f"This is the regression at {where}; its heterogeneity is residual."] if where else []
         )
-        observed = self._design.matrix
+        observed = self.design.matrix
         if ((matrix[0] < observed.min(axis=0)) | (matrix[0] > observed.max(axis=0))).any():
             notes.append("That lies outside the studies' own values, so it is an extrapolation.")
-        return self._contrast(matrix[0])._noted(*notes)
+        return noted(self.contrast(matrix[0]), *notes)
 
     def predict(
         self, values: Any = None, /, *, level: float = 0.95, method: str | None = None, **named: Any
     ) -> pd.DataFrame:
         """The mean effect, its interval and the prediction interval at each row of new values."""
-        frame, matrix = self._design.rows(named if values is None else values)
+        frame, matrix = self.design.rows(named if values is None else values)
         rows = []
-        for fit in map(self._contrast, matrix):
+        for fit in map(self.contrast, matrix):
             mean = fit.interval("mu", method, level)
             row = {"estimate": fit.mu, "se": fit.se, "lower": mean.lower, "upper": mean.upper}
             if "prediction" in fit.quantities:
@@ -174,33 +187,31 @@ class Regression(Frozen, Summarised):
         return frame.join(type(frame)(rows))
 
     def _omnibus_method(self, method: str | None) -> str:
-        if not self._design.slopes:
+        if not self.design.slopes:
             raise UnavailableError("There are no moderators to test.")
-        default = "wald" if self._centre._estimates.kind == COMMON else "hksj-floor"
-        return choose("method", method or default, ("hksj-floor", "hksj", "t", "wald"))
+        default = self._chosen.get("mu", "hksj-floor" if self.model.random else "wald")
+        return choose("method", method or (default if default in PIVOTS else "hksj-floor"), PIVOTS)
 
-    def omnibus(self, method: str | None = None) -> Test:
+    def omnibus(self, method: str | None = None) -> Test[float]:
         """That all slopes are 0: chi-square for "wald", and otherwise F."""
         method, slopes, e = (
             self._omnibus_method(method),
-            self._design.slopes,
-            self._centre._estimates,
+            self.design.slopes,
+            estimates_of(self.centre),
         )
         with quiet():
             explained, factor = (x.item() for x in _omnibus(e, method))
         note = (
-            "Approximate: fitted variances stand in for known ones."
-            if e.batch.any_missing
-            else None
+            "Approximate: fitted variances stand in for known ones." if e.family.fitted[0] else None
         )
         if method == "wald":
             return Test(explained, slopes, float(special.chdtrc(slopes, explained)), method, note)
         f, df = explained / slopes / factor if factor else np.inf, int(e.batch.df[0])
         return Test(f, (slopes, df), float(special.fdtrc(slopes, df, f)), method, note)
 
-    def residual_test(self) -> Test:
+    def residual_test(self) -> Test[float]:
         """Q_E: that the moderators leave no heterogeneity."""
-        return self._centre.test("Q")
+        return self.centre.test("Q")
 
     def permutation_test(
         self, permutations: int = 1000, *, method: str | None = None, seed: int = 0
@@ -209,13 +220,13 @@ class Regression(Frozen, Summarised):
         moderator values (Higgins and Thompson 2004). The observed order counts as one shuffle."""
         import pandas as pd
 
-        method, first = self._omnibus_method(method), self._centre._estimates
+        method, first = self._omnibus_method(method), estimates_of(self.centre)
         rng = np.random.default_rng(whole_number("seed", seed, 0))
 
         def statistics(batch: Batch) -> Array:
-            e = Estimates(batch, first.estimator, first.kind)
+            e = Estimates(first.family.like(batch), first.estimator)
             explained, factor = _omnibus(e, method)
-            designs = map(self._design.towards, np.eye(len(self._design.names))[1:])
+            designs = map(self.design.towards, np.eye(len(self.design.names))[1:])
             fits = (batch.with_design(design).at(e.tau2, e.sigma2) for design in designs)
             return np.array([*(fit.mu**2 / fit.variance for fit in fits), explained]) / factor
 
@@ -226,28 +237,28 @@ class Regression(Frozen, Summarised):
                 order = np.tile(np.arange(self.k), (min(size, permutations - done), 1))
                 shuffled = statistics(first.batch.reordered(rng.permuted(order, axis=1)))
                 reached = reached + (~(shuffled < observed * (1.0 - 1e-9))).sum(axis=1)
-        index = pd.Index([*self._design.names[1:], "all"], name="term")
+        index = pd.Index([*self.design.names[1:], "all"], name="term")
         return pd.DataFrame({"chi2": observed[:, 0], "p": reached / permutations}, index=index)
 
-    def _rows(self, level: float) -> dict[str, summary.Row]:
-        return self._centre._rows(level, only=("tau2", "tau", "sigma2", "I2", "I2_A", "J2", "Q"))
+    def _rows(self, level: float) -> dict[str, Row]:
+        return rows_of(self.centre, level, only=("tau2", "tau", "sigma2", "I2", "I2_A", "J2", "Q"))
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        found = self._centre.to_dict(level) | {"notes": self.notes, "r2": self.r2}
+        found = self.centre.to_dict(level) | {"notes": self.notes, "r2": self.r2}
         del found["natural"]  # there is no one mean
         found["quantities"] = {name: row._asdict() for name, row in self._rows(level).items()}
         found["coefficients"] = records(self.table(level))
         found["omnibus"] = (
-            vars(self.omnibus()) if self._design.slopes and not self._bayesian else None
+            vars(self.omnibus()) if self.design.slopes and not self._bayesian else None
         )
         return plain(found)
 
     def summary(self, level: float = 0.95) -> str:
-        return render.as_text(self._blocks(level))
+        return render.as_text(self.blocks(level))
 
-    def _blocks(self, level: float = 0.95) -> list[Block]:
+    def blocks(self, level: float = 0.95) -> list[Block]:
         studies, lines = self.studies, []
-        if self._design.slopes and not self._bayesian:
+        if self.design.slopes and not self._bayesian:
             tests = (
                 self.omnibus(method)
                 for method in dict.fromkeys((self._omnibus_method(None), "wald"))
@@ -263,11 +274,11 @@ class Regression(Frozen, Summarised):
             "\n".join(lines),
             "Residual heterogeneity:",
             *residual,
-            *self._centre._details(),
+            *self.centre.details(),
             *summary.input_blocks(studies, self.notes),
         ]
 
 
-def test_text(test: Test) -> str:
+def test_text(test: Test[float]) -> str:
     name = f"F{test.df}" if isinstance(test.df, tuple) else f"chi-square({test.df:.0f})"
     return f"{name} = {render.number(test.statistic)}, {render.p_value(test.p)} ({test.method})"

@@ -1,0 +1,108 @@
+"""What is refused, left out or doubted among the values of some studies."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from hetmodel.data import batch as batches
+from hetmodel.data.conversions import smd_variance
+from hetmodel.data.places import Places
+from hetmodel.data.scales import RAW_MEANS, Scale, scale_of
+from hetmodel.errors import DataError, listing, warn
+from hetmodel.kernels import checks
+from hetmodel.kernels.jit import Array
+
+REPORTED, MISSING = "reported", "missing"
+FAR_APART = 1e7
+
+
+def check(each: dict[str, Array], measure: str, places: Places) -> None:
+    """Refuse values out of range, and leave `each` with a variance."""
+    effect = each["effect"]
+    places.refuse(np.abs(effect) > checks.LARGEST_EFFECT, "effect", effect, batches.EFFECT_PROBLEM)
+    for name in ("n", "n1", "n2"):
+        if name in each:
+            wrong = ((each[name] < 1) | np.isinf(each[name])) & ~np.isnan(effect)
+            places.refuse(wrong, name, each[name], batches.SIZE_PROBLEM)
+    if "se" in each and "variance" in each:
+        raise DataError("Give either variance or se, not both.")
+    name, power = ("se", 0.5) if "se" in each else ("variance", 1.0)
+    values = each.pop(name, np.full(len(effect), np.nan))
+    wrong = (values < checks.LEAST_VARIANCE**power) | (values > checks.LARGEST_VARIANCE**power)
+    places.refuse(wrong & ~np.isnan(effect), name, values, batches.VARIANCE_PROBLEM)
+    each["variance"] = values**2 if name == "se" else values
+    batches.unit_and_dof(measure, *(np.ones(1) if c in each else None for c in ("n", "n1", "n2")))
+
+
+def variances_from_sizes(each: dict[str, Array], measure: str, places: Places) -> None:
+    """An SMD, an SMCC or a Fisher's z needs only the sample size for its variance."""
+    lacking = np.isnan(each["variance"]) & ~np.isnan(each["effect"])
+    if measure == "SMD" and "n1" in each:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            implied = smd_variance(each["effect"], each["n1"], each["n2"])
+    elif measure == "SMCC" and "n" in each:
+        implied = (1.0 + 0.5 * each["effect"] ** 2) / each["n"]
+    elif measure == "ZCOR" and "n" in each:
+        problem = "is too few: a correlation needs n of at least 4. Correct it, or remove the row."
+        places.refuse(lacking & (each["n"] <= 3), "n", each["n"], problem)
+        implied = 1.0 / np.where(lacking, each["n"] - 3.0, 1.0)
+    else:
+        return
+    each["variance"] = np.where(lacking, implied, each["variance"])
+    each["source"] = np.where(lacking, "sample size", each.get("source", REPORTED)).astype(object)
+
+
+def reasons_to_exclude(each: dict[str, Array], measure: str) -> Array:
+    reasons = each.pop("reason", np.full(len(each["effect"]), "", dtype=object))
+    reasons[np.isnan(each["effect"]) & (reasons == "")] = "no effect is reported"
+    sizes = each["n1"] + each["n2"] if "n1" in each else each.get("n")
+    if sizes is not None and measure in RAW_MEANS:
+        unweighable = np.isnan(each["variance"]) & np.isnan(sizes) & (reasons == "")
+        reasons[unweighable] = "it has no variance, and a sample size is missing too"
+    return reasons
+
+
+def cautions(each: dict[str, Array], measure: str) -> list[str]:
+    places, variance = Places(each.get("labels")), each["variance"]  # type: ignore[arg-type]
+    notes = []
+    least, most = np.fmin.reduce(variance), np.fmax.reduce(variance)
+    if most > FAR_APART * least:
+        notes.append(
+            f"The variances are more than 1e7 apart: {places.names(variance == least)} has "
+            f"{least:.3g} and {places.names(variance == most)} has {most:.3g}. Check their units."
+        )
+    notes += _implausible(each["effect"], scale_of(measure), places)
+    labels: Sequence[str] = each["labels"].tolist() if "labels" in each else ()
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        notes.append(
+            f"Repeated study labels: {listing(repeated)}. Effects from one study may be "
+            "dependent, which these models do not allow for."
+        )
+    return [warn(note) for note in notes]
+
+
+def _implausible(effect: Array, scale: Scale, places: Places) -> list[str]:
+    """Effects that the measure cannot have, or hardly can."""
+    low, high = scale.bounds
+    if scale.name in ("SMD", "SMCC", "SMCR"):
+        wrong, text = (
+            np.abs(effect) > 5,
+            f"An {scale.name} above 5 in {{}}. Was an SE entered as an SD?",
+        )
+    elif scale.name == "ZCOR":
+        wrong, text = np.abs(effect) > 4, "A Fisher's z above 4 in {}. Is it a test statistic?"
+    elif scale.transform == "log" and scale.null is not None:
+        wrong, text = (
+            np.abs(effect) > 8,
+            f"A {scale.analysis_label} beyond 8 in {{}}. Is it logged?",
+        )
+    else:
+        wrong = (effect < low) | (effect > high)
+        text = (
+            f"A {scale.analysis_label} must lie from {low:g} to {high:.3g}, but not so in {{}}. "
+            "If these are percentages, divide the effects and their SEs by 100."
+        )
+    return [text.format(places.names(wrong))] if wrong.any() else []

@@ -1,0 +1,172 @@
+"""Normal effects, some or all of whose variances are missing (Sangnawakij et al. 2019)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from hetmodel._frozen import lazy
+from hetmodel.data.batch import Batch, Surface, refuse_cells
+from hetmodel.data.scales import RAW_MEANS
+from hetmodel.data.studies import Studies
+from hetmodel.errors import DataError, warn
+from hetmodel.families.base import FITTED_SIGMA2, NORMAL, Family, by_row
+from hetmodel.families.information import for_both_variances
+from hetmodel.families.known import lacking, normal_effects
+from hetmodel.kernels import likelihood
+from hetmodel.kernels.jit import Array
+from hetmodel.output.render import number, p_value
+
+_NO_POOLED = (
+    "The studies with a variance have no sample sizes, so they say nothing about the others. "
+    "Give their sizes too."
+)
+
+
+class Missing(Family):
+    """A missing variance is sigma2 * u, with one sigma2, of which the reported SDs also tell."""
+
+    second, offers = "sigma2", frozenset({NORMAL, FITTED_SIGMA2})
+    defaults: Mapping[str, str] = {"mu": "integrated", "prediction": "integrated"}
+    basis: ClassVar[Mapping[str, str]] = {"mu": "integrated", "tau2": "profile"}
+
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch if batch.uses_sds else replace(batch, uses_sds=True))
+
+    @classmethod
+    def accept(cls, studies: Studies, model: str) -> tuple[str, ...]:
+        if not (batch := studies.batch).any_missing:
+            return ()
+        require_raw_means(studies.measure, model)
+        if batch.unit is None:
+            raise DataError(
+                f"{model} needs sample sizes, since {lacking(studies)}. Give n1 and n2 for "
+                "two arms, or n for one."
+            )
+        if batch.missing[0] < studies.k and not batch.within[0][0] > 0:
+            raise DataError(_NO_POOLED)
+        return _unequal_sds(batch)
+
+    @classmethod
+    def accept_batch(cls, batch: Batch, model: str) -> None:
+        if not batch.any_missing:
+            return
+        require_raw_means(batch.measure, model)
+        if batch.unit is None:
+            raise DataError(
+                f"{model} needs variances or sample sizes: n1 and n2, or n for one arm."
+            )
+        if np.isnan(batch.unit).any():
+            wrong = np.isnan(batch.unit) & np.isnan(batch.variance) & batch.present
+            problem = "is missing, and so is the variance. Give one of them."
+            refuse_cells(wrong, "n", batch.unit, problem)
+        partly = (batch.missing > 0) & (batch.missing < batch.k)
+        if partly.any() and not batch.within[0][partly].all():
+            raise DataError(_NO_POOLED)
+
+    @lazy
+    def fitted(self) -> Array:
+        return self.batch.missing > 0
+
+    @lazy
+    def _unit(self) -> Array:
+        """What sigma2 is multiplied by in each study's variance."""
+        batch = self.batch
+        return np.where(np.isnan(batch.variance), 0.0 if batch.unit is None else batch.unit, 0.0)
+
+    def at(
+        self, tau2: Any, second: Any = None, *, rows: Array | None = None, logs: bool = False
+    ) -> Surface:
+        return self.batch.at(tau2, second, rows=rows, logs=logs)
+
+    def maximise(self, restricted: bool) -> tuple[Array, Array | None]:
+        both = np.empty((2, len(self.batch)))
+        self.batch.run(likelihood.both_variances, 20, restricted, both)
+        return both[0], both[1]
+
+    def variances(self, second: Array | None) -> Array:
+        reported = super().variances(None)
+        if second is None:
+            return reported
+        return np.where(np.isnan(reported), second[:, None] * self._unit, reported)
+
+    def variance_sums(self, second: Any, rows: Array | None) -> Array:
+        parts = np.nan_to_num(self.batch.variance), self._unit
+        reported, units = (by_row(self.batch.total(x), rows) for x in parts)
+        return reported + np.where(units > 0, second * units, 0.0)
+
+    def of_effects(self, tau2: Array, second: Array | None) -> tuple[Surface, Any]:
+        return replace(self.batch, uses_sds=False).at(tau2, second, logs=True), self.fitted
+
+    def information(self, weights: Array, second: Array | None, restricted: bool) -> Array:
+        return for_both_variances(self.batch, weights, self._unit, second, restricted)
+
+    def observe(self, pm: Any, tau: Any, second: Any) -> Any:
+        dof, pooled = (float(x[0]) for x in self.batch.within)
+        if dof > 0:
+            pm.Potential("reported_sds", -dof * (pm.math.log(second) + 0.5 * pooled / second**2))
+        return tau**2 + (np.nan_to_num(self.batch.variance[0]) + second**2 * self._unit[0])
+
+    def _sample_variances(
+        self, shape: tuple[int, ...], sigma2: Any, rng: np.random.Generator
+    ) -> dict[str, Array]:
+        if not (dof := self.batch.within[0][0]) > 0:
+            return {}
+        pooled = sigma2 * rng.chisquare(dof, (shape[0], 1)) / dof
+        return {"sample_variance": np.broadcast_to(pooled, shape)}
+
+    def resampled(self, effect: Array, second: float | None, rng: np.random.Generator) -> Family:
+        changes = self._sample_variances(effect.shape, second, rng)
+        return self.like(self.batch.with_effects(effect, **changes))
+
+    def draw(
+        self, rng: np.random.Generator, replicates: int, mu: float, tau2: float, second: Any
+    ) -> dict[str, Any]:
+        true = self.variances(np.array([second]))
+        data = normal_effects(self.batch, true, rng, replicates, mu, tau2)
+        if not self.fitted[0]:
+            return data
+        return data | {"sigma2": second} | self._sample_variances(data["effect"].shape, second, rng)
+
+    def second_beside(self, tau2: float, fitted: tuple[float, float | None]) -> float | None:
+        """With no variance reported, tau2 and sigma2 trade off: keep the total variance."""
+        if fitted[1] is None or self.batch.missing[0] < self.batch.k[0]:
+            return fitted[1]
+        unit = float(np.exp(np.log(self._unit).mean()))
+        total = fitted[0] + fitted[1] * unit
+        return max(total - tau2, 0.05 * total) / unit
+
+
+def require_raw_means(measure: str, model: str) -> None:
+    if measure not in RAW_MEANS:
+        raise DataError(
+            f"{model} takes a study's variance to be sigma2 times (1/n1 + 1/n2), which "
+            f"holds for means and mean differences but not for {measure}. Use REML, with "
+            "every study's variance."
+        )
+
+
+def _unequal_sds(batch: Batch) -> tuple[str, ...]:
+    """Warn if Bartlett's test rejects a common variance, and the SDs also differ twofold."""
+    assert batch.dof is not None
+    each, dof = batch.sample_variances[0], batch.dof[0]
+    reported = (each > 0) & (dof > 0)
+    each, dof = each[reported], dof[reported]
+    if len(each) < 2 or each.max() < 4.0 * each.min():
+        return ()
+    correction = 1.0 + (np.sum(1.0 / dof) - 1.0 / dof.sum()) / (3.0 * (len(each) - 1))
+    p = special.chdtrc(len(each) - 1, dof @ np.log(batch.within[1][0] / each) / correction)
+    if p >= 0.001:
+        return ()
+    return (
+        warn(
+            f"The reported SDs, from {number(each.min() ** 0.5, 3)} to "
+            f"{number(each.max() ** 0.5, 3)}, contradict the common variance assumed for the "
+            f"others (Bartlett's test, {p_value(p)}). See how much that matters with "
+            "missing_sensitivity (hetmodel sensitivity)."
+        ),
+    )

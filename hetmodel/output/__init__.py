@@ -1,0 +1,1 @@
+"""Blocks of text, number formats and atomic files."""

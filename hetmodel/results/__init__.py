@@ -1,0 +1,1 @@
+"""What a fit answers, its summary and its storage."""
