@@ -15,8 +15,9 @@ INTERVALS = [
     ("M1", "wald"),
     ("M1", "pivot"),
     ("prediction", "hts"),
+    ("prediction", "calibrated"),
 ]
-for k in (10, 30):
+for k in (4, 10, 30):
     x = np.linspace(0, 1, k)
     design = hm.REML().regress(hm.Studies(x, np.ones(k), data={"x": x}), ["x"]).design
     for tau in (0.1, 0.4):

@@ -17,13 +17,19 @@ from hetmodel.output.write import FORMAT, plain
 from hetmodel.results import summary
 from hetmodel.results.base import Test, choices, following
 from hetmodel.results.fit import Fit
-from hetmodel.results.regression import test_text
 from hetmodel.results.rows import Row, rows_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 SHOWN = ("mu", "prediction", "tau2", "I2", "I2_A", "J2", "CV_B", "M1", "M2")
+_LEADS = {
+    "I2": "tau2",
+    "I2_A": "tau2",
+    "J2": "tau2",
+    "CV_B": "M1",
+    "M2": "M1",
+}  # whose method is usual
 
 
 @dataclass(frozen=True, repr=False)
@@ -134,8 +140,9 @@ class Comparison(Summarised):
         for key, found in rows.items():
             used = (
                 f"{name} {found[name].method}"
-                for name in ("mu", "prediction", "tau2", "M1")
+                for name in SHOWN
                 if name in found
+                and (name not in _LEADS or found[name].method != found[_LEADS[name]].method)
             )
             methods.setdefault(", ".join(used), []).append(key)
             for note in summary.row_notes(found):
@@ -143,12 +150,14 @@ class Comparison(Summarised):
         items = [self._about(keys, text) for text, keys in (*methods.items(), *remarks.items())]
         return [*blocks, Bullets(f"{level_text(self.level)} intervals", items)]
 
+    def tests_text(self) -> list[str]:
+        return []
+
     def blocks(self) -> list[Block]:
-        tested = [f"Test for differences: {test_text(self.test)}"] if self.test else []
         return [
             summary.title(self.studies, self.heading),
             *self.grids(),
-            *tested,
+            *self.tests_text(),
             *summary.input_blocks(self.studies, self.notes),
         ]
 
@@ -168,7 +177,7 @@ def usual_models(bayesian: str | Model = "Bayesian") -> list[str | Model]:
 
 def compare(
     studies: Studies,
-    models: str | Sequence[str | Model] | Mapping[str, str | Model] | None = None,
+    models: str | Model | Sequence[str | Model] | Mapping[str, str | Model] | None = None,
     *,
     engine: str = "pymc",
     seed: int | None = 1,
@@ -192,7 +201,7 @@ def compare(
         named = {name: built(model) for name, model in models.items()}
     else:
         named = unique_names(
-            [built(model) for model in ([models] if isinstance(models, str) else models)]
+            [built(model) for model in ([models] if isinstance(models, str | Model) else models)]
         )
     fits, skipped = {}, {}
     for name, model in named.items():

@@ -150,7 +150,10 @@ def _from_mean(
     rows = {
         "mu": Row(mean, mean - reach, mean + reach, "wald", None),  # type: ignore[arg-type]
         "prediction": Row(
-            mean, *limits[0].tolist(), "hts", mean_intervals.TOO_FEW_FOR_HTS if k == 2 else None
+            mean,
+            *limits[0].tolist(),
+            "hts",
+            mean_intervals.TOO_FEW_FOR_HTS if k == 2 else mean_intervals.PLUGGED_IN,
         ),  # type: ignore[call-arg]
     }
     # Equally precise studies with this mean, SE and tau2 stand in for the real ones.

@@ -37,6 +37,7 @@ class Request:
     resamples: int | None = None
     seed: int = 1
     save: Path | None = None
+    like: str | None = None
 
     def __post_init__(self) -> None:
         if self.shared_tau2 and not self.by:
@@ -52,6 +53,15 @@ class Request:
             )
 
     def answer(self, studies: Studies) -> View | Analyses:
+        if self.like and (self.by or self.moderators):
+            first = fit(studies, self.model, like=self.like)
+            intervals = {
+                x: name for x, name in first.inference.chosen.items() if x in first.quantities
+            }
+            intervals |= self.intervals
+            return replace(self, model=first.model, intervals=intervals, like=None).answer(
+                first.studies
+            )
         if self.by and self.moderators:
             parts = members_of(studies, self.by).items()
             groups = {name: studies.record.pick(rows) for name, rows in parts}
@@ -63,7 +73,7 @@ class Request:
             found = model.regress(studies, self.moderators).using(self.intervals)
             extra, lines = self._extras(found.centre, "At the moderators' means. ")
             return View(found, {"level": self.level}, extra, lines)
-        plain = fit(studies, self.model).using(self.intervals)
+        plain = fit(studies, self.model, like=self.like).using(self.intervals)
         if self.save and isinstance(plain, Posterior):
             plain.save(self.save)
         return View(plain, {"level": self.level}, *self._extras(plain))
@@ -85,7 +95,12 @@ class Request:
 
     def _by_subgroup(self, studies: Studies, by: str) -> View:
         tau2 = "shared" if self.shared_tau2 else "separate"
-        groups = subgroups(studies, by, self.model, tau2=tau2, level=self.level)
+        whole = (
+            fit(studies, self.model).using(self.intervals)
+            if self.intervals and not isinstance(self.model, Bayesian)
+            else studies
+        )
+        groups = subgroups(whole, by, self.model, tau2=tau2, level=self.level)
         groups, lines = groups.using(self.intervals), []
         extras: dict[str, Any] = {}
         for at, (name, found) in enumerate(groups.fits.items(), 1):

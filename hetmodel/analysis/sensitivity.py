@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from hetmodel.analysis.comparison import Comparison, compare
 from hetmodel.bayes import priors as families
 from hetmodel.data.studies import Studies, expect_studies
-from hetmodel.errors import UnavailableError
+from hetmodel.errors import UnavailableError, expect
 from hetmodel.inference.numerics import check_level
 from hetmodel.models.base import Model, model_named
 from hetmodel.models.bayesian import Bayesian
@@ -50,6 +50,8 @@ def prior_sensitivity(
             families.Uniform(0.0, 10.0 * scale),
             *empirical,
         ]
+    expect(tau_priors, Iterable, "prior_sensitivity", "a list of priors")
+    tau_priors = [tau_priors] if isinstance(tau_priors, str) else tau_priors
     base = replace(posterior.model, engine="exact")
     models = [replace(base, tau_prior=prior) for prior in tau_priors]
     found = compare(studies, {str(model.tau_prior): model for model in models}, level=level)

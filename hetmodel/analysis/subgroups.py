@@ -4,28 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from hetmodel.analysis.comparison import Comparison
 from hetmodel.data.studies import Studies, expect_studies
-from hetmodel.errors import DataError, choose, notes_only
+from hetmodel.errors import DataError, choose, listing, notes_only
 from hetmodel.inference.base import POSTERIOR
+from hetmodel.inference.groups import RESAMPLES, between_groups
 from hetmodel.inference.moderators import check_column
 from hetmodel.inference.numerics import check_level
 from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
 from hetmodel.models.base import Model, default_model, model_named
+from hetmodel.output.write import plain
 from hetmodel.results.base import Test, following
 from hetmodel.results.fit import Fit, expect_fit
+from hetmodel.results.regression import test_text
 
 
 @dataclass(frozen=True, repr=False)
 class Subgroups(Comparison):
-    """A fit per subgroup; `test` is for differences between their means."""
+    """A fit per subgroup; `test`, the usual one, and `calibrated_test` are for differences."""
 
     members: Mapping[str, Array] = field(default_factory=dict)  # positions among the studies
+    calibrated_test: Test[float] | None = None
+
+    def tests_text(self, notes: bool = True) -> list[str]:
+        tests = filter(None, (self.test, self.calibrated_test))
+        return [
+            f"Test for differences: {test_text(x)}" + f". {x.note}" * (notes and bool(x.note))
+            for x in tests
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        test = self.calibrated_test
+        return super().to_dict() | plain({"calibrated_test": vars(test) if test else None})
 
     def _k(self, name: str) -> int:
         return len(self.members[name])
@@ -70,14 +86,33 @@ def subgroups(
             name: _fit_group(model, studies.record.pick(rows), name)
             for name, rows in members.items()
         }
+    calibrated = None
     test, fits = None, {name: following(fit, chosen) for name, fit in fits.items()}
+    usable = next(iter(fits.values())).methods
+    if lost := sorted({x for name, x in chosen.items() if usable(name) and x not in usable(name)}):
+        remarks.append(
+            f"These subgroups have no {listing(lost)} interval, so the default is shown."
+        )
     if POSTERIOR in next(iter(fits.values())).inference.offers:
         remarks.append("A posterior has no test; regress on the column for the differences.")
     else:
-        test = regression.omnibus() if shared else _between(list(fits.values()))
+        test = (
+            regression.using(mu=usable("mu")[0]).omnibus()
+            if shared
+            else _between(list(fits.values()))
+        )
+        if not np.isfinite(test.p):
+            remarks.append(
+                "The usual test cannot be made: a subgroup's mean has no standard error of its "
+                "own. "
+                "Let the subgroups share tau2."
+            )
+        if model.random:
+            with notes_only():
+                calibrated = _calibrated(model.fit(studies), _labels(studies, by), remarks)
     heading = f"Subgroups by {by}, {model.title} with {'a shared' if shared else 'separate'} tau2"
     result = Subgroups(studies, fits, {}, check_level(level), heading, by, test, tuple(remarks))
-    return replace(result, members=members)
+    return replace(result, members=members, calibrated_test=calibrated)
 
 
 def _labels(studies: Studies, by: str) -> Array:
@@ -102,9 +137,29 @@ def _fit_group(model: Model, studies: Studies, name: str) -> Fit:
         raise DataError(f"Subgroup {name!r}: {error} Or let the subgroups share tau2.") from None
 
 
+def _calibrated(fit: Fit, groups: Array, remarks: list[str]) -> Test[float] | None:
+    count, sizes = len(set(groups)), np.unique(groups, return_counts=True)[1]
+    if fit.k == count or not (fit.variances > 0).all():
+        why = "every subgroup has one study" if fit.k == count else "sigma2 is estimated as 0"
+        remarks.append(f"The calibrated test cannot be made: {why}.")
+        return None
+    f, p = between_groups(fit.studies.effect, fit.variances, groups)
+    note = (
+        f"From {RESAMPLES:,} resamples under one mean and one tau2; it keeps its size with few "
+        "studies."
+    )
+    if sizes.min() == 1:
+        note = f"{note.partition(';')[0]}; its size is not known with a subgroup of one study."
+    return Test(f, (count - 1, fit.k - count), p, "calibrated", note)
+
+
 def _between(fits: list[Fit]) -> Test[float]:
     """Cochran's Q among the subgroups' means."""
     means, weights = np.array([[fit.mu, fit.se**-2] for fit in fits]).T
     q, df = float(weights @ (means - np.average(means, weights=weights)) ** 2), len(fits) - 1
     note = "It takes each tau2 as known, so with few studies it rejects too often."
+    if not fits[0].model.random:
+        note = (
+            "It assumes no heterogeneity within subgroups, and rejects too often if there is any."
+        )
     return Test(q, df, float(special.chdtrc(df, q)), "wald", note)

@@ -15,6 +15,7 @@ from hetmodel.cli.options import (
     Input,
     Intervals,
     Level,
+    Like,
     Method,
     Moderator,
     Output,
@@ -41,6 +42,7 @@ def fit(
     method: Method = None,
     level: Level = 0.95,
     interval: Intervals = None,
+    like: Like = None,
     moderator: Moderator = None,
     by: By = None,
     shared_tau2: Annotated[
@@ -57,12 +59,12 @@ def fit(
     ] = None,
 ) -> None:
     """Fit one model: the mean, the range of true effects, and every measure with its interval."""
-    options = (by, shared_tau2, threshold, resamples, bayes.seed, save)
+    options = (by, shared_tau2, threshold, resamples, bayes.seed, save, like)
     request = Request(bayes.named(method), level, methods(interval), moderator or (), *options)
     if save and source.analysis == "all":
         raise hm.DataError("--save is for one analysis with --method Bayesian.")
-    if save:
-        check_target(save, source.path)
+    if save and check_target(save, source.path) == (out.output and check_target(out.output)):
+        raise hm.DataError("--save and --output name the same file. Give each its own.")
     every = source.analysis == "all"
     out.show(request.answer_each(source.read_all()) if every else request.answer(source.read()))
 
@@ -105,11 +107,14 @@ def influence(
         str | None, Option(help="Add the studies one at a time, sorted by this column.")
     ] = None,
     interval: Intervals = None,
+    like: Like = None,
 ) -> None:
     """Leave each study out in turn, and test for small-study effects."""
-    found = hm.fit(source.read(), bayes.named(method, "exact")).using(methods(interval))
+    found = hm.fit(source.read(), bayes.named(method, "exact"), like=like).using(methods(interval))
     if cumulative:
         return out.show(hm.cumulative(found, cumulative))
+    if interval:
+        raise hm.DataError("This table shows no interval; --interval is for --cumulative.")
     table = hm.influence(found)
     try:
         egger: Any = hm.egger(found.studies)

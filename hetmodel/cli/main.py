@@ -45,8 +45,13 @@ def _about(
     """Heterogeneity in meta-analysis."""
 
 
+def _to_stderr(text: str) -> None:
+    if sys.stderr is not None:  # print() would fall back on standard output
+        print(printable(text), file=sys.stderr)
+
+
 def _plain_warning(message: Any, *details: Any, **more: Any) -> None:
-    print(f"Warning: {printable(str(message))}", file=sys.stderr)
+    _to_stderr(f"Warning: {message}")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -57,5 +62,5 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="hetmodel")
         except hm.HetmodelError as error:
-            print(f"Error: {printable(str(error))}", file=sys.stderr)
+            _to_stderr(f"Error: {error}")
             sys.exit(2)

@@ -13,7 +13,7 @@ from typer import Argument, Option
 
 import hetmodel as hm
 from hetmodel.data.scales import SCALES
-from hetmodel.models.base import MODELS, default_model, model_named
+from hetmodel.models.base import LIKE, MODELS, model_named
 from hetmodel.output.render import as_text
 from hetmodel.output.write import as_dict, check_export, json_text
 
@@ -33,6 +33,7 @@ Intervals = Annotated[
     list[str] | None,
     Option(help="Another interval method, such as mu=wald.", metavar="QUANTITY=METHOD"),
 ]
+Like = Annotated[str | None, Option(help=f"Take the defaults of {' or '.join(LIKE)}.")]
 By = Annotated[str | None, Option(help="A column of subgroups.")]
 
 
@@ -86,7 +87,8 @@ class Input:
 
     @property
     def path(self) -> Path | None:
-        return None if self.file == "-" else Path(self.file).expanduser()
+        """For standard input, a name for whatever file it may be redirected from."""
+        return Path("/dev/stdin" if self.file == "-" else self.file).expanduser()
 
     def _options(self) -> dict[str, Any]:
         options = {
@@ -134,9 +136,6 @@ class Bayes:
             raise hm.DataError("Priors and --engine are for --method Bayesian; add that.")
         return model
 
-    def resolved(self, method: str | None, studies: hm.Studies, engine: str = "pymc") -> hm.Model:
-        return self.named(method, engine) or default_model(studies)[0]
-
 
 @dataclass
 class Output:
@@ -156,6 +155,8 @@ class Output:
 
 
 def say(text: str) -> None:
+    if sys.stdout is None:
+        raise hm.DataError("Cannot write the output: standard output is closed.")
     encoding = sys.stdout.encoding or "utf-8"
     try:
         sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))

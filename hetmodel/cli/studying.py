@@ -14,6 +14,7 @@ from hetmodel.cli.options import (
     Input,
     Intervals,
     Level,
+    Like,
     Method,
     Moderator,
     Output,
@@ -34,12 +35,13 @@ def calibrate(
     method: Method = None,
     level: Level = 0.95,
     interval: Intervals = None,
+    like: Like = None,
     replicates: Annotated[
         int | None, Option(help="Replicates at each value of tau2.", min=2)
     ] = None,
 ) -> None:
     """The real coverage and width of each interval method, on studies like yours."""
-    found = hm.fit(source.read(), bayes.named(method, "exact")).using(methods(interval))
+    found = hm.fit(source.read(), bayes.named(method, "exact"), like=like).using(methods(interval))
     out.show(hm.calibrate(found, level=level, replicates=replicates, seed=bayes.seed))
 
 
@@ -64,11 +66,14 @@ def report(
     by: By = None,
     level: Level = 0.95,
     interval: Intervals = None,
+    like: Like = None,
 ) -> None:
     """Write one self-contained HTML page with the whole analysis."""
     check_target(output, source.path)
     bayesian = bayes.model("exact")
-    found = hm.fit(source.read(), bayesian if (method or "").casefold() == "bayesian" else method)
+    found = hm.fit(
+        source.read(), bayesian if (method or "").casefold() == "bayesian" else method, like=like
+    )
     found = found.using(methods(interval))
     hm.write_report(found, output, bayesian=bayesian, by=by, level=level, seed=bayes.seed)
     print(f"Wrote {output}", file=sys.stderr)
@@ -90,6 +95,7 @@ def plot(
     metric: Annotated[str, Option(help="For simulation.")] = "coverage",
     level: Level = 0.95,
     interval: Intervals = None,
+    like: Like = None,
 ) -> None:
     """Draw one plot."""
     kind = choose("kind of plot", kind.replace("_", "-"), _KINDS)
@@ -98,7 +104,8 @@ def plot(
     for option, value, kinds in (
         ("--by", by, ["forest"]),
         ("--moderator", moderator, ["bubble"]),
-        ("--interval", interval, [x for x in _KINDS if x != "simulation"]),
+        ("--like", like, [x for x in _KINDS if x not in ("simulation", "models", "posterior")]),
+        ("--interval", interval, ["forest", "bubble", "models", "leave-one-out", "posterior"]),
         ("--quantity", quantity, ["models", "posterior", "simulation"]),
     ):
         if value and kind not in kinds:
@@ -110,13 +117,13 @@ def plot(
     elif kind == "models":
         subject = hm.compare(source.read(), usual_models(bayes.model("exact")), level=level)
     else:
-        studies = source.read()
-        model = bayes.resolved(
-            method or ("Bayesian" if kind == "posterior" else None), studies, "exact"
-        )
-        subject = (
-            model.regress(studies, moderator or []) if kind == "bubble" else model.fit(studies)
-        )
+        model = bayes.named(method or ("Bayesian" if kind == "posterior" else None), "exact")
+        subject = hm.fit(source.read(), model, like=like)
+        if kind == "bubble":
+            regression = subject.model.regress(subject.studies, moderator or [])
+            subject = regression.using(
+                {x: m for x, m in subject.inference.chosen.items() if x in subject.quantities}
+            )
         options |= {} if kind in ("populations", "true-effects") else {"level": level}
     subject = subject.using(methods(interval)) if interval else subject
     hm.plots.save(getattr(hm.plots, kind.replace("-", "_"))(subject, **options), output)

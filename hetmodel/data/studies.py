@@ -81,6 +81,8 @@ class Studies(Frozen):
                 each[name] = as_floats(values, name)
         if labels is not None:
             each["labels"] = np.array([str(label) for label in labels], dtype=object)
+        if data is not None:
+            vetting.warn_of_order(data)
         others = {} if data is None else {str(c): _column(data[c]) for c in data}
         shape = each["effect"].shape
         if len(shape) != 1:
@@ -106,6 +108,8 @@ class Studies(Frozen):
         **options: Any,
     ) -> Studies:
         """Studies from a DataFrame, with the headers and options of `hetmodel.read`."""
+        if hasattr(frame, "items"):
+            vetting.warn_of_order(frame)
         return READERS["frame"](frame, measure=measure, columns=columns, **options)
 
     def _set(
@@ -216,6 +220,7 @@ class Studies(Frozen):
 
     def column(self, name: str) -> Array:
         """One column of `table()`, such as a moderator."""
+        expect(name, str, "A column", "its name")
         columns = self._columns()
         if name not in columns:
             raise unknown("column", name, columns)

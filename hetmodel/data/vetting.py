@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -106,3 +107,14 @@ def _implausible(effect: Array, scale: Scale, places: Places) -> list[str]:
             "If these are percentages, divide the effects and their SEs by 100."
         )
     return [text.format(places.names(wrong))] if wrong.any() else []
+
+
+def warn_of_order(columns: Any) -> None:
+    """Studies keep a Categorical's values, but not its order."""
+    for name, values in columns.items() if hasattr(columns, "items") else ():
+        kind = getattr(values, "dtype", None)
+        if getattr(kind, "ordered", False) and not kind.categories.is_monotonic_increasing:  # type: ignore[union-attr]
+            warn(
+                f"Column {name!r} has an order of its own, but its levels are compared and sorted "
+                "alphabetically. For a trend, a threshold or a cumulative analysis, give its codes."
+            )

@@ -79,7 +79,7 @@ class Family(ABC):
 
     def variance_sums(self, second: Any, rows: Array | None) -> Array:
         """Their sum in each replicate, at parameters of shape (replicates, points)."""
-        return by_row(self.batch.total(self.batch.variance), rows)
+        return by_row(self.batch.total(self.variances(None)), rows)
 
     def common(self, second: Any, rows: Array | None) -> Surface:
         """The fit at tau2 = 0, in that shape."""

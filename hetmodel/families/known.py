@@ -20,7 +20,11 @@ class Known(Family):
     """y_i ~ N(mu, tau2 + v_i)."""
 
     offers = frozenset({NORMAL, KNOWN_VARIANCES})
-    defaults: Mapping[str, str] = {"mu": "hksj-floor", "prediction": "hts", "variance": "q-profile"}
+    defaults: Mapping[str, str] = {
+        "mu": "hksj-floor",
+        "prediction": "calibrated",
+        "variance": "q-profile",
+    }
     basis: ClassVar[Mapping[str, str]] = {"mu": "wald", "tau2": "q-profile"}
 
     @classmethod

@@ -2,6 +2,7 @@
 
 # Importing these registers their quantities and interval methods.
 from hetmodel.inference import (  # noqa: F401
+    calibrated,
     mean_intervals,
     ratio_intervals,
     statistics,

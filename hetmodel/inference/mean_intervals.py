@@ -21,6 +21,8 @@ from hetmodel.kernels.jit import Array
 # Methods of the form mu +- t SE: each gives the SE, and the df or None for the normal.
 Pivot = Callable[[Estimates], tuple[Array, Array | None]]
 PIVOTS: dict[str, Pivot] = {}
+# For other methods that have a test, by their function: the probability of a mean below 0.
+TAILS: dict[Callable[..., Limits], Callable[[Estimates], Array]] = {}
 
 
 def _pivot(name: str, *needs: str) -> Callable[[Pivot], Pivot]:
@@ -85,6 +87,9 @@ def integrated_mean(e: Estimates, request: Request) -> Limits:
     return Limits(e.cached(("mean", level), lambda: _integrated(e, mixture.MU, level)))
 
 
+TAILS[integrated_mean] = lambda e: integrated(e).cdf(mixture.MU, np.zeros(1))[:, 0]
+
+
 @interval(PREDICTION, "integrated", RANDOM, FITTED_SIGMA2)
 def _integrated_prediction(e: Estimates, request: Request) -> Limits:
     note = "With no variances at all, this interval tends to be somewhat too short."
@@ -98,17 +103,20 @@ def prediction_limits(mu: Array, se: Any, tau2: Any, df: Array | None, level: fl
 
 
 _AS_KNOWN = "It takes tau2 as known, and so covers too little with few studies."
-TOO_FEW_FOR_HTS = "Not defined: hts has k - 2 degrees of freedom, and none are left. Use method t."
+TOO_FEW_FOR_HTS = "Not defined: hts has k - 2 degrees of freedom, and none are left."
+PLUGGED_IN = (
+    "It takes tau2 as estimated, and can cover far too little where studies differ in size."
+)
 
 
 @interval(PREDICTION, "hts", RANDOM)
 def _hts(e: Estimates, request: Request) -> Limits:
     """Higgins, Thompson and Spiegelhalter (2009): t on k - 2 degrees of freedom."""
     limits = prediction_limits(e.mu, e.se, e.tau2, e.batch.df - 1.0, request.level)
-    return Limits(limits, [(e.batch.df == 1, TOO_FEW_FOR_HTS)])
+    return Limits(limits, [(e.batch.df == 1, TOO_FEW_FOR_HTS), (e.batch.df > 1, PLUGGED_IN)])
 
 
-@interval(PREDICTION, "t", RANDOM)
+@interval(PREDICTION, "t", RANDOM, caveat=PLUGGED_IN)
 def _t_prediction(e: Estimates, request: Request) -> Limits:
     return Limits(prediction_limits(e.mu, e.se, e.tau2, e.batch.df, request.level))
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from hetmodel.data.studies import Studies
-from hetmodel.errors import DataError, listing, plural, unknown, warn
+from hetmodel.errors import DataError, expect, listing, plural, unknown, warn
 from hetmodel.io.cells import as_text, is_plain_number
 from hetmodel.kernels.jit import Array
 
@@ -49,7 +49,7 @@ def _slips(name: str, values: Array, labels: Sequence[str]) -> Iterator[str]:
 
 
 def levels_of(values: Array) -> dict[str, Any]:
-    """A factor's values by their labels: in numerical order if all are numbers, else alphabetical."""
+    """A factor's values by their labels: in numerical order, or else alphabetical."""
     found = {as_text(value): value for value in values.tolist()}
     numeric = all(isinstance(value, Real) for value in found.values())
     return dict(sorted(found.items(), key=lambda item: item[1] if numeric else item[0]))
@@ -59,6 +59,7 @@ class Moderators:
     """A list of names, or a single column's name, is never evaluated; other text is a formula."""
 
     def __init__(self, studies: Studies, moderators: str | Sequence[str]) -> None:
+        expect(moderators, Iterable, "regress", "a column, a list of columns or a formula")
         self._frame, self._spec = studies.table(), None
         self.notes: list[str] = []
         self.levels: dict[str, dict[str, Any]] = {}  # of each factor, its values by their labels
@@ -92,7 +93,7 @@ class Moderators:
         return [name for name, _ in columns], np.column_stack([x for _, x in columns])
 
     def _build(self, frame: Any, spec: Any = None) -> Any:
-        """The formula's matrix: afresh, or with what a stored specification learnt of the studies."""
+        """The formula's matrix: afresh, or by the specification stored for the studies."""
         import formulaic
 
         try:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from hetmodel.families.base import FITTED_SIGMA2, KNOWN_VARIANCES
+from hetmodel.families.base import FITTED_SIGMA2, KNOWN_VARIANCES, NORMAL
 from hetmodel.inference import mixture
 from hetmodel.inference.base import RANDOM, Limits, Request, around, interval
 from hetmodel.inference.estimates import Estimates
@@ -34,7 +34,7 @@ CvLimits = Callable[[Estimates, float], Limits]
 
 def for_cv(name: str, *needs: str, **details: Any) -> Callable[[CvLimits], CvLimits]:
     def register(function: CvLimits) -> CvLimits:
-        @interval(RATIO, name, RANDOM, *needs, **details)
+        @interval(RATIO, name, RANDOM, NORMAL, *needs, **details)
         def limits(e: Estimates, request: Request) -> Limits:
             level = request.level
             cv, notes = e.cached((function, level), lambda: function(e, level))
@@ -154,7 +154,7 @@ def _integrated_pivot(e: Estimates, level: float) -> Limits:
 
 @for_cv("pivot", KNOWN_VARIANCES)
 def _pivot(e: Estimates, level: float) -> Limits:
-    """Quantiles of tau / |mu|, with tau2 from inverting Q at a chi-square and mu normal given it."""
+    """Quantiles of tau / |mu|, with tau2 from inverting Q, and mu normal given it."""
     tails = mixture.tails(level)
     at_zero = special.chdtrc(e.batch.df, e.batch.common.q)[:, None]
     priors = mixture.prior_rows(quadrature.PIVOT), mixture.prior_rows(quadrature.FIXED)

@@ -42,7 +42,7 @@ class CellError(ValueError):
 
 
 class Broken(str):
-    """A workbook's error cell, or a formula with no stored value. The text says which, and where."""
+    """A workbook's error cell, or a formula with no stored value. The text says which."""
 
 
 def tidy(cell: str) -> str:

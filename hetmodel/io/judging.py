@@ -198,7 +198,7 @@ class Judge:
                     self.found[at - 1] = mean
 
     def _effect_by_limits(self) -> None:
-        """Where no header names an estimate, it is the one column that the limits lie evenly about."""
+        """Where no header names an estimate, it is the column that the limits lie about."""
         limits = self._with("lower"), self._with("upper")
         if self._with(*CENTRES) or any(len(x) != 1 for x in limits):
             return
@@ -243,7 +243,7 @@ class Judge:
                 self.found[at] = own and replace(own, roles=("events" + own.arm,), exact=False)
 
     def _events_by_values(self) -> None:
-        """Asked for a measure of counts, `relapse_t` or `n_relapse_t` within `n_t` is the events."""
+        """For a measure of counts, `relapse_t` or `n_relapse_t` within `n_t` is the events."""
         if any(self.found[at].arm for at in self._with("events")):  # type: ignore[union-attr]
             return
         plain = {x.arm: at for at in self._with("n") if (x := self.found[at]) and not x.about}

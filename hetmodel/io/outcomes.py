@@ -161,7 +161,7 @@ class Outcomes:
         return (group.kind == "mean") == means and group.sided == (scale_of(self.measure).arms == 2)
 
     def _strength(self, group: _Group) -> int:
-        """Named columns lead; then two arms, or an effect with its precision; known headers first."""
+        """Named columns lead; then two arms, or an effect with its SE; known headers first."""
         if set(group.columns) & set(self.chosen):
             return 5
         if not group.complete:

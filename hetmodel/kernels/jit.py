@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar, cast
 
@@ -23,9 +25,16 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Fused multiply-add only: the other fastmath flags would lose NaN, infinity or the order of sums.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
-# Numba notices a change in a kernel's own file, but not in a function that it calls. Naming the
-# cache after all the sources keeps an update from running old machine code.
-_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+
+@cache
+def _digest(module: str) -> int:
+    """Numba notices a change in a kernel's own file, but not in a function that it calls. Naming
+    the cache after the file and all that it imports keeps an update from running old code.
+    """
+    source = Path(__file__).with_name(f"{module}.py").read_bytes()
+    lines = re.findall(rb"(?m)^from hetmodel\.kernels(?:\.(\w+) import| import (.*))", source)
+    names = (x.decode() for line in lines for x in re.findall(rb"\w+", b" ".join(line)))
+    return zlib.crc32(source + repr([_digest(name) for name in names]).encode())
 
 
 class _ForgivingCache(FunctionCache):
@@ -50,7 +59,7 @@ def _refuse_without_jit(*arguments: Any) -> NoReturn:
 
 def kernel(function: F) -> F:
     """Compile an entry point, which Python calls, and keep the machine code on disk."""
-    function.__qualname__ += f"_{_SOURCES:08x}"
+    function.__qualname__ += f"_{_digest(function.__module__.rpartition('.')[2]):08x}"
     if numba.config.DISABLE_JIT:
         return cast(F, _refuse_without_jit)
     compiled = numba.njit(**_OPTIONS)(function)

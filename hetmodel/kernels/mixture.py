@@ -28,7 +28,7 @@ def _normal_cdf(z: float) -> float:
 
 
 @inner
-def _student_cdf(t: float, df: float) -> float:
+def student_cdf(t: float, df: float) -> float:
     """For whole df: Abramowitz and Stegun 26.7.3-4, and past 200 Hill's (1970) expansion."""
     if df == math.inf:
         return _normal_cdf(t)
@@ -114,7 +114,7 @@ def _excess(x: float, context: tuple) -> float:
         if kind == STUDENT:
             for j in range(ORDER):
                 z = (x - values[0, i, j]) / values[1, i, j]
-                total += WEIGHTS[j] * mass[j] * _student_cdf(z, df)
+                total += WEIGHTS[j] * mass[j] * student_cdf(z, df)
         elif kind == POINT:
             for j in range(ORDER):
                 work[0, j] = 1e11 * (x - values[0, i, j])

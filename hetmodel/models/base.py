@@ -3,25 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from hetmodel.data.batch import Batch, make_batch
+from hetmodel.data.places import Exclusion
 from hetmodel.data.scales import RAW_MEANS
-from hetmodel.data.studies import Studies
-from hetmodel.errors import DataError, choose
+from hetmodel.data.studies import Studies, expect_studies
+from hetmodel.errors import DataError, choose, warn
 from hetmodel.families import Family, Known
 from hetmodel.inference.base import Inference
 from hetmodel.inference.estimates import Estimates
+from hetmodel.inference.measures import QUANTITIES
 from hetmodel.inference.moderators import Moderators
 from hetmodel.kernels.jit import Array
-from hetmodel.results.base import Fits, estimates_of
+from hetmodel.results.base import Fits, estimates_of, following
 from hetmodel.results.fit import Fit, noted
 from hetmodel.results.regression import Regression
 
 MODELS: dict[str, type[Model]] = {}
+_IGNORES_MODERATORS = (
+    "{} gives the same tau2 with and without the moderators, so it seems to ignore them and its "
+    "tau2 is not residual. Build it from batch.at(), batch.common and batch.df."
+)
+
+
+def _is_ours(kind: type | None) -> bool:
+    return kind is not None and kind.__module__.startswith("hetmodel.")
 
 
 @dataclass(frozen=True)
@@ -36,7 +46,10 @@ class Model:
 
     def __init_subclass__(cls) -> None:
         if isinstance(cls.__dict__.get("name"), str):
-            MODELS[cls.name] = cls
+            if _is_ours(MODELS.get(cls.name)) and not _is_ours(cls):
+                warn(f"{cls.name!r} still names hetmodel's own model. Give yours another name.")
+            else:
+                MODELS[cls.name] = cls
         # The hook's first name was _tau2, and a subclass may define or call either.
         if hook := vars(cls).get("estimate_tau2", vars(cls).get("_tau2")):
             cls.estimate_tau2 = cls._tau2 = hook  # type: ignore[method-assign, attr-defined]
@@ -97,6 +110,12 @@ class Model:
     ) -> Callable[[Array], Fit]:
         """A function from a combination of the coefficients to the fit whose mu it is."""
         first = self._fit(studies, studies.batch.with_design(design.towards(design.centre)), notes)
+        if (
+            design.slopes
+            and not _is_ours(type(self))
+            and self.infer(studies.batch).estimate(QUANTITIES["tau2"]) == first.tau2 > 0
+        ):
+            notes = (*notes, warn(_IGNORES_MODERATORS.format(self.name)))
         return _SharedVariances(first, design, notes)
 
     def for_batches(self, fit: Fit) -> Model:
@@ -166,9 +185,40 @@ def default_model(studies: Studies) -> tuple[Model, str]:
     return MODELS["REML"](), "No method was given; REML is used because every study has a variance."
 
 
-def fit(studies: Studies, method: str | Model | None = None) -> Fit:
-    """Fit by the named method: by default REML, or Sangnawakij if a variance is missing."""
+# Another program's default model, and its intervals.
+LIKE = {"metafor": ("REML", {"mu": "wald", "prediction": "normal"})}
+
+
+def imitated(like: str | None) -> tuple[str | None, dict[str, str]]:
+    return (None, {}) if like is None else LIKE[choose("like", like, LIKE)]
+
+
+def fit(studies: Studies, method: str | Model | None = None, *, like: str | None = None) -> Fit:
+    """Fit by the named method: by default REML, or Sangnawakij if a variance is missing.
+
+    `like="metafor"` takes that program's default model and intervals.
+    """
+    theirs, intervals = imitated(like)
+    if theirs is not None:
+        note = f"The intervals are {str(like).casefold()}'s defaults, which cover less than ours."
+        found = model_named(method or theirs).fit(with_variances(studies, str(like)))
+        if intervals["mu"] not in found.methods("mu"):
+            raise DataError(f"{like} has no counterpart of {found.model.name}. Leave out like.")
+        return noted(following(found, intervals), note)
     if method is not None:
         return model_named(method).fit(studies)
     model, note = default_model(studies)
     return noted(model.fit(studies), note)
+
+
+def with_variances(studies: Studies, program: str) -> Studies:
+    """Other programs leave out the studies that have no variance."""
+    expect_studies(studies, "fit")
+    if Known.suits(studies.batch):
+        return studies
+    if not (known := ~np.isnan(studies.variance)).any():
+        raise DataError(f"No study has a variance, which {program} needs. Leave out like.")
+    rest = np.array(studies.labels)[~known].tolist()
+    out = (Exclusion(x, f"it has no variance, which {program} needs") for x in rest)
+    origin = replace(studies.record.origin, excluded=(*studies.excluded, *out))
+    return studies.record.pick(known).record.changed(origin)

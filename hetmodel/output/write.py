@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from hetmodel.errors import DataError
+from hetmodel.errors import DataError, expect
 from hetmodel.output.render import Grid
 
 FORMAT = 1  # of all JSON that hetmodel writes
@@ -156,6 +156,7 @@ _WRITERS = {
 
 
 def check_export(path: str | os.PathLike[str], *inputs: Path | None) -> None:
+    expect(path, (str, os.PathLike), "export", "the path of a file")
     if Path(path).suffix.lower() not in _WRITERS:
         raise DataError(
             f"Cannot tell the format of {str(path)!r}. End it in {', '.join(_WRITERS)}."

@@ -145,9 +145,8 @@ def _lines(fit: Fit, by: str | None, columns: dict[str, list[str]], level: float
             *map(study, rows),
         ]
         lines += [*_summary_lines(groups[name], "Subgroup", level), _Line("text", "")]
-    tested = (
-        [_Line("text", f"Subgroup differences: {test_text(groups.test)}")] if groups.test else []
-    )
+    tests = filter(None, (groups.test, groups.calibrated_test))
+    tested = [_Line("text", f"Subgroup differences: {test_text(x)}") for x in tests if x.p == x.p]
     return [*lines, *_summary_lines(fit, f"All, {fit.model.name}", level), *tested]
 
 
@@ -157,7 +156,10 @@ def _limits(
     """Wide enough for every estimate and most intervals; a far-out limit gets an arrow instead."""
     scale = fit.studies.scale
     if limits is not None:
-        if len(limits) != 2 or not scale.domain[0] < limits[0] < limits[1] < scale.domain[1]:
+        if (
+            np.shape(limits) != (2,)
+            or not scale.domain[0] < limits[0] < limits[1] < scale.domain[1]
+        ):
             raise DataError(
                 f"limits must be two rising values of the {scale.label}, not {limits!r}."
             )
@@ -251,7 +253,10 @@ def forest(
     from matplotlib.textpath import text_to_path
 
     expect_fit(fit, "forest")
-    studies, data = fit.studies, _data_columns(fit.studies, columns)
+    studies, data = (
+        fit.studies,
+        _data_columns(fit.studies, [columns] if isinstance(columns, str) else columns),
+    )
     lines = _lines(fit, by, data, check_level(level))
     sources = set(studies.variance_source)
     footer: list[str] = []

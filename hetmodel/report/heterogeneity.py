@@ -41,6 +41,8 @@ _SYMBOLS = {
 def _need_heterogeneity(fit: Fit, taker: str) -> None:
     if not (taker == "likelihood" and isinstance(fit, Fit)):  # which keeps any moderators
         expect_fit(fit, taker)
+    if not fit.model.random:
+        raise UnavailableError("The common-effect model has no heterogeneity to draw. Fit REML.")
     fit.inference.require(QUANTITIES["I2"])
     if fit.k < 2:
         raise UnavailableError("With one study, heterogeneity is not estimable.")

@@ -19,7 +19,7 @@ from hetmodel.analysis import influence
 from hetmodel.analysis.comparison import Comparison, compare, usual_models
 from hetmodel.analysis.sensitivity import missing_sensitivity, prior_sensitivity
 from hetmodel.data.studies import Studies
-from hetmodel.errors import DataError, UnavailableError, plural
+from hetmodel.errors import DataError, UnavailableError, expect, plural
 from hetmodel.inference.measures import QUANTITIES
 from hetmodel.models import base
 from hetmodel.models.bayesian import Bayesian
@@ -73,7 +73,7 @@ def _finding(fit: Fit, level: float) -> str:
         f"Across {plural(fit.k)}, the {what} is {mean[0]} ({percent} interval {mean[1]} to "
         f"{mean[2]})."
     )
-    new = rows.get("prediction")
+    text, new = text + summary.wider_mean(fit, level), rows.get("prediction")
     if fit.k == 1 and not isinstance(fit, Posterior):
         return f"{text} How much the true effect varies between studies cannot be estimated here."
     if new is None:
@@ -251,6 +251,7 @@ def write_report(
     """
     import jinja2
 
+    expect(bayesian, (Bayesian, type(None)), "bayesian=", "a model, such as hetmodel.Bayesian()")
     check_target(path, input_of(fit))
     fit = base.fit(fit) if isinstance(fit, Studies) else fit
     expect_fit(fit, "write_report")

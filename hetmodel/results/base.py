@@ -10,12 +10,11 @@ import numpy as np
 
 from hetmodel._frozen import Frozen
 from hetmodel.errors import DataError, UnavailableError, unknown, warn, whole_number
-from hetmodel.inference import caveats, measures, mixture, statistics
-from hetmodel.inference.base import Inference, Request, quiet
+from hetmodel.inference import caveats, measures, statistics
+from hetmodel.inference.base import METHODS, Inference, Request, quiet
 from hetmodel.inference.estimates import Estimates
-from hetmodel.inference.integrated import integrated
 from hetmodel.inference.limits import limits_of
-from hetmodel.inference.mean_intervals import PIVOTS
+from hetmodel.inference.mean_intervals import PIVOTS, TAILS
 from hetmodel.inference.measures import QUANTITIES, quantity_named
 from hetmodel.inference.numerics import check_level, two_sided_p
 from hetmodel.inference.ratio_intervals import log_cv_moments
@@ -23,7 +22,7 @@ from hetmodel.kernels.jit import Array
 from hetmodel.kernels.resampling import STATISTICS
 
 _MU = QUANTITIES["mu"]
-TESTED = (*PIVOTS, "integrated")  # the methods for mu that have a p-value
+TESTED = (*PIVOTS, "integrated", "calibrated")  # the methods for mu that have a p-value
 V = TypeVar("V")  # float for one fit, and an array for a batch
 
 
@@ -209,9 +208,9 @@ class Result(Frozen, Generic[V]):
             return Test(
                 self._out(e.mu / se), None if df is None else self._out(df), self._out(p), name
             )
-        if name != "integrated":
+        if (function := e.method(_MU, name).function) not in TAILS:
             raise DataError(f"There is no {name} test of mu; see whether its interval holds 0.")
-        below = integrated(e).cdf(mixture.MU, np.zeros(1))[:, 0]
+        below = TAILS[function](e)
         p = 2.0 * np.minimum(below, 1.0 - below)
         return Test(self._out(e.mu / e.se), None, self._out(p), name)
 
@@ -249,6 +248,10 @@ def choices(exact: Mapping[str, str] | None, named: Mapping[str, str]) -> dict[s
     for quantity, method in given.items():
         if quantity.name in ("tau2", "tau") or quantity.group == measures.RATIO:
             wider |= {x.name: method for x in QUANTITIES.values() if x.group == quantity.group}
+    own = [x.name for x in METHODS[measures.RATIO] if x.custom and x.name == wider.get("tau2")]
+    wider = {
+        x.name: own[0] for x in QUANTITIES.values() if own and x.group == measures.RATIO
+    } | wider
     given = {quantity_named(name): x for name, x in (exact or {}).items()} | given
     return wider | {quantity.name: method for quantity, method in given.items()}
 

@@ -82,7 +82,7 @@ class Fit(Result[float], Summarised):
         if random and self.tau2 == 0:
             notes.append(
                 "tau2 is estimated as 0, on the boundary. That does not show that the effects "
-                "are the same: see its interval."
+                "are the same: see the prediction interval."
             )
         return (*notes, *self.model.notes_on(self))
 
@@ -129,6 +129,8 @@ class Fit(Result[float], Summarised):
     @property
     def variances(self) -> Array:
         """Each study's variance: as reported, or fitted where it is missing."""
+        if reason := self.inference.family.no_variances():
+            raise UnavailableError(f"The studies have no variances or weights: {reason}.")
         second = second_of(self)
         return self.inference.family.variances(None if second is None else np.array([second]))[0]
 

@@ -174,6 +174,10 @@ class Regression(Frozen, Summarised):
         self, values: Any = None, /, *, level: float = 0.95, method: str | None = None, **named: Any
     ) -> pd.DataFrame:
         """The mean effect, its interval and the prediction interval at each row of new values."""
+        if values is None and "level" in self.design.columns:
+            raise DataError(
+                'level= is the intervals\' level. Give a dict: predict({"level": ...}).'
+            )
         frame, matrix = self.design.rows(named if values is None else values)
         rows = []
         for fit in map(self.contrast, matrix):

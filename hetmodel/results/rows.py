@@ -8,8 +8,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from hetmodel.bayes.posterior import PARAMETERS
+from hetmodel.errors import expect
 from hetmodel.inference import caveats, measures, statistics
-from hetmodel.inference.base import METHODS, POSTERIOR, Inference, Request, quiet
+from hetmodel.inference.base import METHODS, POSTERIOR, RANDOM, Inference, Request, quiet
 from hetmodel.inference.limits import limits_of
 from hetmodel.inference.measures import QUANTITIES, Quantity, quantity_named
 from hetmodel.inference.numerics import check_level
@@ -43,6 +44,7 @@ def rows_of(
     only: Sequence[str] | None = None,
 ) -> dict[str, Row]:
     """The rows of `table()`, or those of the quantities in `only` that the data can give."""
+    expect(methods, (Mapping, type(None)), "methods=", 'a dict such as {"mu": "wald"}')
     level, inference = check_level(level), fit.inference
     chosen = {quantity_named(name).name: method for name, method in (methods or {}).items()}
     for name in chosen:
@@ -72,6 +74,8 @@ def _row(inference: Inference, quantity: Quantity, level: float, method: str | N
         if value < lower or value > upper:
             note = f"{note} {_OUTSIDE}" if note else _OUTSIDE
         return Row(value, lower, upper, name, note)
+    if quantity.group != measures.STATISTIC and RANDOM in inference.offers:
+        return Row(value, math.nan, math.nan, "none", "This model has no interval for it.")
     if quantity.group != measures.STATISTIC:
         return Row(value, math.nan, math.nan, "fixed", "Held at 0 by the model.")
     batch, note = inference.batch, f"A statistic; test({quantity.name!r}) gives its p-value."

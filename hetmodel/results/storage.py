@@ -85,7 +85,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Studies, dict[st
     try:
         with xarray.open_datatree(Path(path).expanduser(), engine="h5netcdf") as tree:
             about, groups = json.loads(tree.attrs["hetmodel"]), compat.groups_of(tree.load())
-    except (OSError, KeyError, ValueError) as error:
+    except (OSError, KeyError, TypeError, ValueError) as error:
         raise DataError(f"{str(path)!r} is not a posterior saved by hetmodel ({error}).") from None
     if about["format"] > FORMAT:
         raise DataError(f"{str(path)!r} has format {about['format']}; it needs a newer hetmodel.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from hetmodel.data.scales import Scale
 from hetmodel.data.studies import MISSING, REPORTED, Studies
 from hetmodel.errors import listing, plural
 from hetmodel.inference import caveats
-from hetmodel.inference.measures import QUANTITIES
+from hetmodel.inference.measures import QUANTITIES, RATIO, VARIANCE
 from hetmodel.output import render
 from hetmodel.output.render import Block, Bullets, Grid, level_text, number
 from hetmodel.results.rows import Row, Rows
@@ -99,7 +100,7 @@ def rows_blocks(scale: Scale, rows: Rows, level: float) -> list[Block]:
     lines = []
     for name, row in rows.items():
         texts = shown(name, *row[:3])
-        no_interval = row.method in ("statistic", "fixed")
+        no_interval = row.method in ("statistic", "fixed", "none")
         lines.append([name, texts[0], *(["", ""] if no_interval else texts[1:]), row.method])
     where = f"On the {scale.analysis_label} scale" if scale.transform else "Estimates"
     return [
@@ -150,6 +151,27 @@ def input_blocks(studies: Studies, notes: Any) -> list[Block]:
     ]
 
 
+def wider_mean(fit: Any, level: float, before: str = " ") -> str:
+    """The calibrated interval for the mean, where it is a fifth wider or alone holds no effect."""
+    if fit.k < 2 or fit.methods("mu")[0] != "hksj-floor" or "calibrated" not in fit.methods("mu"):
+        return ""
+    usual, wide = (fit.interval("mu", name, level) for name in ("hksj-floor", "calibrated"))
+    scale, ratio = fit.studies.scale, (wide.upper - wide.lower) / (usual.upper - usual.lower)
+    holds = [scale.null is not None and x.lower <= scale.null <= x.upper for x in (usual, wide)]
+    if not (ratio > 1.2 or (ratio > 1.0 and holds == [False, True])):
+        return ""
+    why = f"tau2 is uncertain with {plural(fit.k)}"
+    if fit.inference.batch.design is None and fit.weights.max() > min(2.5 / fit.k, 0.7):
+        top, share = fit.studies.labels[fit.weights.argmax()], render.percent(fit.weights.max())
+        why = f"{top} has {share} of the weight, and would have less at a larger tau2"
+    lower, upper = natural(scale, wide.lower, wide.upper)
+    return (
+        f"{before}The calibrated interval for the mean is wider, {lower} to {upper}, because "
+        f"{why}. "
+        "Hartung-Knapp's can cover too little here."
+    )
+
+
 def fit_blocks(fit: Any, rows: Rows, level: float) -> list[Block]:
     studies, beside = fit.studies, None
     if rows["mu"].method != "wald" and "wald" in fit.methods("mu"):
@@ -157,7 +179,8 @@ def fit_blocks(fit: Any, rows: Rows, level: float) -> list[Block]:
         beside = Row(fit.mu, wald.lower, wald.upper, "wald", None)
     return [
         title(studies, fit.model.title),
-        headline(studies.scale, rows, level, beside),
+        headline(studies.scale, rows, level, beside)
+        + (wider_mean(fit, level, "\n") if rows["mu"].method == "hksj-floor" else ""),
         *rows_blocks(studies.scale, rows, level),
         *fit.details(),
         *input_blocks(studies, fit.notes),
@@ -167,18 +190,30 @@ def fit_blocks(fit: Any, rows: Rows, level: float) -> list[Block]:
 _DESCRIPTIONS = {
     "hksj-floor": "the Hartung-Knapp method with a floor of 1 (Knapp and Hartung 2003)",
     "wald": "the Wald method",
+    "calibrated": "hetmodel's calibrated method, which allows for the uncertainty in the variances",
     "integrated": "averaging over the unknown variances with the restricted likelihood as weight",
     "q-profile": "the Q-profile method (Viechtbauer 2007)",
     "profile": "the profile likelihood",
-    "hts": "t on k - 2 degrees of freedom (Higgins, Thompson and Spiegelhalter 2009)",
+    "hts": (
+        "t on one less than the residual degrees of freedom (Higgins, Thompson and Spiegelhalter "
+        "2009)"
+    ),
     "propimp": "propagating imprecision (Cairns and Prendergast 2020)",
 }
-_SUBJECTS = {
-    "mu": "the mean",
-    "prediction": "the true effect of a new study",
-    "tau2": "tau2 and the measures derived from it",
-    "M1": "CV_B, M1 and M2",
-}
+
+
+def _subjects(methods: Mapping[str, str]) -> dict[str, str]:
+    """What each method was used for, by the first quantity that it serves."""
+    subjects = {"mu": "the mean", "prediction": "the true effect of a new study"}
+    for group in (VARIANCE, RATIO):
+        served: dict[str, list[str]] = {}
+        for name in (x for x in methods if QUANTITIES[x].group == group):
+            served.setdefault(methods[name], []).append(name)
+        for names in served.values():
+            whole = group == VARIANCE and len(served) == 1
+            listed = " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+            subjects[names[0]] = "tau2 and the measures derived from it" if whole else listed
+    return subjects
 
 
 # What was done to the input, by how its note begins.
@@ -201,7 +236,7 @@ def methods_text(fit: Any, rows: Rows, level: float) -> str:
     obtained = {x: row.method for x, row in rows.items() if not math.isnan(row.lower + row.upper)}
     found = [
         f"for {subject}, by {_DESCRIPTIONS.get(obtained[name], f'the {obtained[name]} method')}"
-        for name, subject in _SUBJECTS.items()
+        for name, subject in _subjects(obtained).items()
         if obtained.get(name, "posterior") != "posterior"
     ]
     if "posterior" in obtained.values():

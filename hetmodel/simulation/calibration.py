@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hetmodel.data.studies import Studies
-from hetmodel.errors import UnavailableError
+from hetmodel.errors import UnavailableError, expect
 from hetmodel.families import Family
 from hetmodel.inference.measures import quantity_named
 from hetmodel.models.estimators import REML
@@ -18,6 +18,7 @@ from hetmodel.output.render import Block, Bullets, Grid, Summarised, level_text,
 from hetmodel.results import summary
 from hetmodel.results.fit import Fit, expect_fit, second_of
 from hetmodel.results.posterior import Posterior
+from hetmodel.simulation.redraw import Redraw
 from hetmodel.simulation.runner import simulate
 
 if TYPE_CHECKING:
@@ -29,12 +30,14 @@ class _LikeThese:
     """A design with the studies' own variances, sizes and pattern of missing variances."""
 
     family: Family
+    redraw: Redraw
     mu: float
     fitted: tuple[float, float | None]  # the variance parameters
 
     def __call__(self, rng: np.random.Generator, replicates: int, *, tau2: float) -> dict[str, Any]:
         second = self.family.second_beside(tau2, self.fitted)
-        return self.family.draw(rng, replicates, self.mu, tau2, second)
+        data = self.family.draw(rng, replicates, self.mu, tau2, second)
+        return self.redraw.apply(data, rng, tau2)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -109,13 +112,18 @@ def calibrate(
     methods that take milliseconds a fit are left to `simulate`.
     """
     expect_fit(fit, "calibrate")
+    expect(quantities, Iterable, "calibrate", "a list of quantities")
+    quantities = [quantities] if isinstance(quantities, str) else quantities
     if fit.k < 2:
         raise UnavailableError("Calibration needs at least two studies.")
     family, model = fit.inference.family, fit.model.for_batches(fit)
     if tau2 is None:
-        wide = fit if fit.model.random else REML().fit(fit.studies)
+        wide = fit if fit.methods("tau2") else REML().fit(fit.studies)
         limits = wide.interval("tau2", level=level)
         tau2 = [limits.lower, wide.tau2, limits.upper]
+        if wide.tau2 == 0 and "profile" in wide.methods("tau2"):  # Q's set may be empty, or nearly
+            upper = max(limits.upper, wide.interval("tau2", "profile", level).upper)
+            tau2 = [0.0, 0.25 * upper, upper]
     tau2 = sorted(set(map(float, tau2)))
     replicates = replicates or (500 if family.second or isinstance(fit, Posterior) else 2000)
     slow = {"profile"} if family.second else set()  # over two parameters
@@ -130,7 +138,12 @@ def calibrate(
         if quick:
             intervals[quantity.name] = quick
     run = {"models": [model], "quantities": list(intervals), "intervals": intervals, "level": level}
-    design = {"kind": _LikeThese(family, fit.mu, (fit.tau2, second_of(fit))), "tau2": tau2}
+    design = {
+        "kind": _LikeThese(
+            family, redraw := Redraw(fit.studies), fit.mu, (fit.tau2, second_of(fit))
+        ),
+        "tau2": tau2,
+    }
     run |= {"replicates": replicates, "seed": seed, "chunk": max(min(250, 200_000 // fit.k), 1)}
     long = simulate({"design": design, "run": run}, progress=progress).table()
     long = long[long["interval"] != ""].set_index(["quantity", "interval", "tau2"])
@@ -143,8 +156,7 @@ def calibrate(
     notes = (
         f"From {replicates:,} replicates at each tau2, so a coverage is known to about "
         f"{error:.1f} points (one SE).",
-        "The simulation takes the model as true: normal effects, and the reported variances as "
-        "exact.",
+        redraw.describe(),
     )
     defaults = {name: methods[0] for name, methods in intervals.items()}
     return Calibration(

@@ -112,6 +112,8 @@ def fit(entrant: Entrant, batch: Batch) -> Fits:
 def methods_for(study: Study, fits: Fits, name: str) -> list[str]:
     """Those asked for that this model has; its default if it has none of them or none is named."""
     available, asked = fits.methods(name), study.intervals.get(name)
+    if study.format == 1:  # 0.1.0 had no calibrated method; its default comes next
+        available = [method for method in available if method != "calibrated"]
     return (
         []
         if asked == []
@@ -154,7 +156,9 @@ def _intervals(
     options = {"seed": seed, "resamples": study.resamples, "widest_at_zero": study.widest_at_zero}
     recorded = (study.methods or {}).get(label, {}).get(name)
     chosen = methods_for(study, fits, name)
-    for method in [x for x in recorded or () if x in fits.methods(name)] or chosen:
+    if recorded and not set(chosen) <= set(recorded):  # a default has changed since
+        chosen = [x for x in recorded if x in fits.methods(name)] or chosen
+    for method in chosen:
         limits = fits.interval(name, method, study.level, **options)  # type: ignore[arg-type]
         ok = ~np.isnan(limits.lower) & ~np.isnan(limits.upper)
         lower, upper = limits.lower[ok], limits.upper[ok]

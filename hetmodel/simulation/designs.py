@@ -256,6 +256,30 @@ def _drawn_moments(measure: str, law: _Effects, risks: tuple[float, ...]) -> dic
     return {"mu": law.mu + first, "tau2": max(law.tau2 + second - first**2, 0.0)}
 
 
+def possible_effects(
+    rng: _Rng, measure: str, mu: float, tau2: float, risks: Array, replicates: int
+) -> dict[str, Any]:
+    """The true values of normal effects among these control risks, once risks are kept possible."""
+    truth = _drawn_moments(measure, _Effects(mu, tau2, "normal", 0.0), tuple(risks))
+    new = rng.normal(mu, tau2**0.5, replicates)
+    return truth | {"new_effect": _possible(measure, rng.choice(risks, replicates), new)}
+
+
+def binomial_tables(
+    rng: _Rng, measure: str, theta: Array, control: Array, one: Array, two: Array
+) -> dict[str, Array]:
+    """Effects and variances from counts, with zero cells treated as in real data."""
+    a, c = (
+        rng.binomial(n.astype(int), p, theta.shape)
+        for n, p in ((one, _treated(measure, control, theta)), (two, control))
+    )
+    add = 0.5 * ((a == 0) | (c == 0) | (a == one) | (c == two))
+    effect, variance = two_by_two(measure, a + add, one - a + add, c + add, two - c + add)
+    if measure != "RD":
+        effect[(a + c == 0) | (a + c == one + two)] = np.nan
+    return {"effect": effect, "variance": variance}
+
+
 @_design("binary")
 def _binary(
     rng: _Rng,
@@ -274,15 +298,7 @@ def _binary(
     control = draw("risk", risk, rng, theta.shape)
     if control.max() >= 1:
         raise DataError("risk must lie between 0 and 1.")
-
-    a, c = (
-        rng.binomial(n.astype(int), p, theta.shape)
-        for n, p in ((one, _treated(measure, control, theta)), (two, control))
-    )
-    add = 0.5 * ((a == 0) | (c == 0) | (a == one) | (c == two))
-    effect, variance = two_by_two(measure, a + add, one - a + add, c + add, two - c + add)
-    if measure != "RD":
-        effect[(a + c == 0) | (a + c == one + two)] = np.nan
+    tables = binomial_tables(rng, measure, theta, control, one, two)
     truth: dict[str, Any] = {"mu": law.mu}
     if measure != "OR" and not FORMAT_1.get():
         many = (2 + (1 << 16) // theta.shape[1], theta.shape[1])
@@ -294,9 +310,4 @@ def _binary(
         truth = {**truth, "possible": lambda new: _possible(measure, others, new)}
     p = _treated(measure, control, truth["mu"])
     true = two_by_two(measure, one * p, one * (1 - p), two * control, two * (1 - control))[1]
-    return {
-        "effect": effect,
-        "variance": variance,
-        "true_variance": true,
-        "measure": measure,
-    } | truth
+    return {**tables, "true_variance": true, "measure": measure} | truth

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 import uuid
@@ -12,18 +13,24 @@ from typing import Any
 
 import numpy as np
 
-from hetmodel.errors import DataError
+from hetmodel.errors import DataError, expect
 from hetmodel.kernels.jit import Array
 from hetmodel.output.write import atomic, json_text, write_text
 from hetmodel.simulation.chunks import Chunk
 from hetmodel.simulation.study import FORMAT
 
 
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()[:16]
+
+
 class Folder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
+        expect(path, (str, os.PathLike), "A simulation", "the path of a folder")
         self.path = Path(path).expanduser()
         self.summary = self.path / "summary.csv"
         self._manifest = self.path / "study.json"
+        self._owner = ""  # a digest of the study that has claimed the folder
 
     def manifest(self) -> dict[str, Any]:
         try:
@@ -53,6 +60,7 @@ class Folder:
                     f"{str(self.path)!r} holds another study: it differs in "
                     f"{', '.join(different)}. Choose another folder, or delete that one."
                 )
+            self._owner = digest(json.dumps(description, sort_keys=True).encode())
             (self.path / "chunks").mkdir(exist_ok=True)
         except OSError as error:
             raise DataError(
@@ -77,20 +85,32 @@ class Folder:
     def finish(self, summary: str, rows: int) -> None:
         """Format 1's manifest stays as it was written."""
         if (found := self.manifest())["format"] > 1:
-            write_text(self._manifest, json_text(found | {"rows": rows}))
+            write_text(
+                self._manifest,
+                json_text(found | {"rows": rows, "digest": digest(summary.encode())}),
+            )
         write_text(self.summary, summary)
 
     def _file(self, chunk: Chunk) -> Path:
         return self.path / "chunks" / f"{chunk.scenario}-{chunk.index}.npz"
 
+    def _stamp(self, chunk: Chunk) -> str:
+        return f"{self._owner}-{chunk.scenario}-{chunk.index}"
+
     def load(self, chunk: Chunk) -> dict[str, Array] | None:
-        """The chunk's tallies; None if it is not there or is damaged, so that it is run again."""
+        """The chunk's tallies; None if it is not there, damaged or another's, so that it is run
+        again.
+        """
         try:
             with self._file(chunk).open("rb") as file, np.load(file) as stored:
+                if self._owner and "owner" in stored and stored["owner"] != self._stamp(chunk):
+                    return None
                 return {key: stored[f"arr_{at}"] for at, key in enumerate(stored["keys"].tolist())}
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
     def save(self, chunk: Chunk, tallies: dict[str, Array]) -> None:
         with atomic(self._file(chunk)) as temporary, temporary.open("wb") as file:
-            np.savez(file, *tallies.values(), keys=np.array(list(tallies)))
+            np.savez(
+                file, *tallies.values(), keys=np.array(list(tallies)), owner=self._stamp(chunk)
+            )

@@ -22,7 +22,7 @@ from hetmodel.output.render import Block, Bullets, Grid, Summarised
 from hetmodel.output.write import csv_text
 from hetmodel.simulation import sources, tallies
 from hetmodel.simulation.chunks import Chunk
-from hetmodel.simulation.folder import Folder
+from hetmodel.simulation.folder import Folder, digest
 from hetmodel.simulation.rehearsal import refuse_stale, rehearse
 from hetmodel.simulation.study import COLUMNS, Study, load_study
 from hetmodel.simulation.workers import Submit, executor
@@ -202,11 +202,13 @@ def load_simulation(path: str | os.PathLike[str]) -> Simulation:
         whole = False
     if not (
         whole
+        and about.get("digest") in (None, digest(raw))
         and len(table) >= about.get("rows", 0)
         and len(table) >= _rows_of_format_1(folder, about)
     ):
         raise HetmodelError(
-            f"The study in {str(path)!r} is not finished, or its summary.csv is cut short. Run it "
+            f"The study in {str(path)!r} is not finished, or its summary.csv is cut short or "
+            "changed. Run it "
             "again to resume."
         )
     study = about["study"]

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from hetmodel.analysis.comparison import unique_names
-from hetmodel.errors import DataError, choose, unknown, whole_number
+from hetmodel.errors import DataError, choose, expect, unknown, whole_number
 from hetmodel.inference.base import METHODS
 from hetmodel.inference.custom import Custom
 from hetmodel.inference.measures import quantity_named
@@ -229,6 +229,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 def load_study(source: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
     """From a TOML file, or a dict of the same shape."""
+    expect(source, (str, os.PathLike, Mapping), "simulate", "a TOML file or a dict")
     folder = Path() if isinstance(source, Mapping) else Path(source).parent
     given = source if isinstance(source, Mapping) else _read_toml(Path(source))
     _check_keys("the study", given, ("design", "run"))

@@ -51,3 +51,17 @@ def test_either_name_of_the_hook_works(bcg):
     assert (Old().fit(bcg).tau2, New().fit(bcg).tau2) == pytest.approx(
         np.array([2, 6]) * 0.3132433, rel=1e-6
     )
+
+
+def test_a_model_that_takes_our_name_or_ignores_moderators_is_warned_of(bcg):
+    with pytest.warns(hm.HetmodelWarning, match="another name"):
+
+        class Mine(hm.Model):
+            name = title = "REML"
+
+            def estimate_tau2(self, batch):
+                return np.nanvar(batch.effect, axis=1)
+
+    assert hm.fit(bcg).model == hm.REML()
+    with pytest.warns(hm.HetmodelWarning, match="ignore them"):
+        Mine().regress(bcg, "latitude")

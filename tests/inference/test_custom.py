@@ -7,6 +7,7 @@ from pytest import approx
 from scipy import optimize, stats
 
 import hetmodel as hm
+from hetmodel.inference.measures import VARIANCE, quantity
 
 STUDY = {"design": {"k": 6, "tau2": 0.1, "variance": 0.1}, "run": {"replicates": 40}}
 
@@ -84,3 +85,13 @@ def test_a_method_travels_to_dask():
         found = hm.simulate(study, client=client).table()
     assert found.equals(hm.simulate(study).table())
     assert set(found["interval"]) == {"", "mine"}
+
+
+def test_using_carries_a_method_to_every_ratio_and_says_where_it_cannot(bcg):
+    hm.interval_method("tau2", "mine")(q_profile)
+    quantity("span", VARIANCE, "Four SDs.")(lambda p: 4 * np.sqrt(p.tau2))
+    fit = hm.fit(bcg).using(tau2="mine")
+    assert set(fit.table().loc[["tau2", "I2", "span", "CV_B", "M2"], "method"]) == {"mine"}
+    assert "no mine interval" in hm.subgroups(fit, "allocation", tau2="shared").notes[-1]
+    text = hm.fit(bcg).using({"tau2": "profile"}).methods_text()
+    assert "for tau2, by the profile likelihood; for tau, I2, H2" in text

@@ -137,9 +137,9 @@ def test_one_study():
 def test_two_studies():
     fit = hm.REML().fit(hm.Studies([0.71, 2.83], [0.1849, 1.21]))
     assert any("Caution" in note for note in fit.notes)
-    assert np.isnan(limits(fit, "prediction")).all()
-    assert "Use method t" in fit.interval("prediction").note
-    assert np.isfinite(limits(fit, "prediction", "t")).all()
+    assert np.isnan(limits(fit, "prediction", "hts")).all()
+    assert "none are left" in fit.interval("prediction", "hts").note
+    assert np.isfinite(limits(fit, "prediction")).all()
 
 
 def test_homogeneous_studies():

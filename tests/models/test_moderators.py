@@ -116,3 +116,31 @@ def test_the_wrong_kind_of_argument_is_named(tmp_path):
     for taker, wrong in ((hm.write_report, regression), (hm.plots.save, fit), (hm.export, many)):
         with pytest.raises(hm.DataError, match=type(wrong).__name__):
             taker(wrong, tmp_path / ("a.png" if wrong is fit else "a.csv"))
+
+
+def test_the_order_of_a_categorical_is_not_lost_in_silence():
+    dose = pd.Categorical(["low", "high", "low"], ["low", "high"], ordered=True)
+    table = pd.DataFrame({"yi": [1, 2, 3], "vi": 1.0, "dose": dose})
+    for build in (hm.Studies.from_frame, lambda x: hm.Studies(x.yi, x.vi, data=x)):
+        with pytest.warns(hm.HetmodelWarning, match="'dose' has an order"):
+            build(table)
+
+
+def test_likely_slips_get_a_plain_error(bcg, tmp_path):
+    fit = hm.fit(bcg)
+    for slip in (
+        lambda: hm.subgroups(bcg, ["allocation"]),
+        lambda: fit.table(methods="wald"),
+        lambda: hm.REML().regress(bcg, None),
+        lambda: hm.plots.forest(fit, limits=5),
+        lambda: hm.write_report(fit, tmp_path / "r.html", bayesian="x"),
+        lambda: hm.simulate(fit),
+        lambda: hm.export(fit, None),
+        lambda: hm.load(None),
+        lambda: hm.load_simulation(None),
+        lambda: hm.calibrate(fit, 3),
+        lambda: hm.prior_sensitivity(bcg, 3),
+    ):
+        with pytest.raises(hm.DataError):
+            slip()
+    assert list(hm.compare(bcg, hm.DL()).fits) == ["DL"]

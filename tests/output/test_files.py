@@ -85,3 +85,13 @@ def test_threads_keep_text_as_text_and_leave_the_settings_alone(bcg, tmp_path):
         list(map(step, threads))
     assert all("<text" in path.read_text(encoding="utf-8") for _, path in jobs)
     assert matplotlib.rcParams["svg.fonttype"] == before["svg.fonttype"] == "path"
+
+
+def test_the_command_writes_over_neither_its_standard_input_nor_its_posterior(command, tmp_path):
+    (table := tmp_path / "t.csv").write_text(text := "yi,vi\n1,1\n2,1\n4,2\n")
+    with table.open() as file:
+        words = [sys.executable, "-m", "hetmodel", "fit", "-", "-o", table]
+        done = subprocess.run(words, stdin=file, capture_output=True, text=True)
+    assert (done.returncode, table.read_text()) == (2, text)
+    both = ("--save", tmp_path / "x.json", "-o", tmp_path / "x.json")
+    assert "same file" in command("fit", table, "--method", "Bayesian", *both, code=2)

@@ -32,7 +32,7 @@ def test_a_summary_gives_what_the_studies_give(bcg):
     found = hm.from_summary(
         mean=math.exp(fit.mu), ci=ci, tau2=fit.tau2, k=13, measure="RR", scale="natural"
     )
-    assert found.rows["prediction"][1:3] == approx(limits(fit, "prediction"))
+    assert found.rows["prediction"][1:3] == approx(limits(fit, "prediction", "hts"))
     assert found.rows["M1"].estimate == approx(fit.estimate("M1"))
     assert found.rows["M1"][1:3] == approx(limits(fit, "M1"), abs=0.02)
 
@@ -53,7 +53,7 @@ def test_the_split_of_the_variance_and_the_share_beyond_a_threshold(bcg):
 
 
 def test_the_summary_leads_with_the_range_and_grades_nothing(bcg):
-    text = str(hm.REML().fit(bcg))
+    text = str(hm.REML().fit(bcg).using(prediction="hts"))
     assert text.index("Range of true effects: 0.134 to 1.78") < text.index("I2")
     assert "Wald 0.344 to 0.696" in text
     assert not {"low", "high", "moderate", "substantial"} & set(text.lower().split())

@@ -106,7 +106,8 @@ def test_the_forests_subgroups_arrows_and_range(bcg):
 
 
 def test_a_published_interval_is_drawn_as_it_was_published():
-    text = "study,MD,lower,upper,p,n1,n2\nAlder,-2,-4.2,0.2,,6,6\nBirch,-1,-2.1,0,,40,40\nCedar,-3,,,0.06,5,5"
+    text = "study,MD,lower,upper,p,n1,n2\nAlder,-2,-4.2,0.2,,6,6\n"
+    text += "Birch,-1,-2.1,0,,40,40\nCedar,-3,,,0.06,5,5"
     fit = hm.fit(read_text(text))
     reach = 3 * stats.t.ppf(0.975, 8) / stats.t.ppf(0.97, 8)
     want = ["-2.0 [-4.2, 0.2]", "-1.0 [-2.1, 0.0]", f"-3.0 [{-3 - reach:.1f}, {reach - 3:.1f}]"]

@@ -50,7 +50,7 @@ def test_no_text_of_a_forest_plot_overlaps_or_is_cut_off(k, by):
 
 
 def test_what_a_forest_plot_shows(bcg, partly):
-    fit = hm.fit(bcg)
+    fit = hm.fit(bcg).using(prediction="hts")
     ax = hm.plots.forest(fit, limits=(0.2, 5))
     shown, plot = " ".join(text for text, _ in drawn_text(ax)), ax.child_axes[0]
     assert all(

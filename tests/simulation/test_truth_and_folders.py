@@ -235,3 +235,19 @@ def test_dask_says_how_to_resume_when_its_scheduler_is_lost(tmp_path):
     threading.Thread(target=close, daemon=True).start()
     with pytest.raises(hm.HetmodelError, match=r"were lost.*resume"):
         hm.simulate(study(replicates=100_000), tmp_path, scheduler=one.scheduler_address)
+
+
+def test_another_studys_chunk_or_summary_is_not_taken(tmp_path):
+    def run(mu, name):
+        design = {"k": 5, "tau2": 0.1, "variance": 0.1, "mu": [mu, 5]}
+        return hm.simulate(
+            {"design": design, "run": {"replicates": 20, "chunk": 10}}, tmp_path / name
+        )
+
+    right, _ = run(0, "a").table(), run(100, "b")
+    for source, target in (("b/chunks/0-1.npz", "0-1.npz"), ("a/chunks/1-0.npz", "0-0.npz")):
+        (tmp_path / "a/chunks" / target).write_bytes((tmp_path / source).read_bytes())
+    (tmp_path / "a/summary.csv").write_bytes((tmp_path / "b/summary.csv").read_bytes())
+    with pytest.raises(hm.HetmodelError, match="changed"):
+        hm.load_simulation(tmp_path / "a")
+    assert run(0, "a").table().equals(right)
