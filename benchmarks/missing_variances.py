@@ -1,73 +1,78 @@
-"""Coverage without variances, on Sangnawakij et al.'s design, and with some SDs missing."""
+"""Coverage with variances missing, beside dropping those studies and imputing the pooled SD."""
 
-from common import pick, run, show
+import numpy as np
+from common import show
 
-DESIGN = {"kind": "MD", "u": {"uniform": [0.02, 0.2]}, "mu": 0.0}
+import hetmodel as hm
+from hetmodel.simulation.designs import DESIGNS
 
-
-def coverage(table, **which):
-    return f"{100 * pick(table, metric='coverage', **which)[0]:.1f}"
-
-
-def none_known():
-    rows = []
-    for sigma2, tau2 in ((12, 4), (9, 4), (4, 4), (2, 6)):
-        design = DESIGN | {"k": [5, 10, 30, 100], "sigma2": sigma2, "tau2": tau2, "missing": 1.0}
-        intervals = {"mu": ["integrated", "wald"]}
-        table = run(
-            design,
-            models=["Sangnawakij"],
-            quantities=["mu", "tau2", "J2", "prediction"],
-            intervals=intervals,
-        )
-        for k, part in table.groupby("k"):
-            row = {
-                "sigma2": sigma2,
-                "tau2": tau2,
-                "k": k,
-                "failed": f"{part[part.metric == 'failed'].value.max():.0%}",
-            }
-            row |= {
-                f"mu, {name}": coverage(part, quantity="mu", interval=name)
-                for name in intervals["mu"]
-            }
-            rows.append(
-                row
-                | {
-                    f"{name} interval": coverage(part, quantity=name)
-                    for name in ("tau2", "J2", "prediction")
-                }
-            )
-    show("none-known", rows)
+COUNT, NAMES, rng = 1_500, ("mu", "prediction", "tau2"), np.random.default_rng(1)
+SIZES = {"n": {"loguniform": [15, 300]}}
+# Each measure's design with equal and with unequal SDs, and a typical study's variance.
+MEASURES = {
+    "MD": ("MD", {"sigma2": 1}, {"sigma2": {"lognormal": [1, 1.0]}}, 0.03),
+    "ROM": ("ROM", {"cv": 0.5}, {"cv": {"lognormal": [0.5, 0.5]}}, 0.008),
+    **{
+        name: ("binary", {"risk": 0.3}, {"risk": {"loguniform": [0.1, 0.6]}}, typical)
+        for name, typical in (("OR", 0.15), ("RR", 0.08), ("HR", 0.1))
+    },
+}
 
 
-def some_known():
-    rows = []
-    models = {"joint": "Sangnawakij", "dropped": {"model": "REML", "complete_cases": True}}
-    for name, sigma2 in (("equal", 12), ("unequal", {"gamma": [2, 6]})):
-        design = DESIGN | {"k": [10, 30], "missing": [0.25, 0.5, 0.75], "sigma2": sigma2, "tau2": 4}
-        table = run(
-            design,
-            models=models,
-            quantities=["mu", "tau2", "J2", "prediction"],
-            intervals={"prediction": ["integrated", "t"]},
-        )
-        table = table[(table.model == "dropped") | (table.interval != "t")]
-        for (k, missing), part in table.groupby(["k", "missing"]):
-            row = {"variances": name, "k": k, "missing": f"{missing:.0%}"}
-            for quantity in ("mu", "tau2", "J2", "prediction"):
-                row[quantity] = " / ".join(
-                    coverage(part, model=model, quantity=quantity) for model in models
-                )
-            for title, metric in (("RMSE of mu", "rmse"), ("width for mu", "median_width")):
-                row[title] = " / ".join(
-                    f"{pick(part, model=model, quantity='mu', metric=metric)[0]:.2f}"
-                    for model in models
-                )
-            rows.append(row)
-    show("some-known", rows)
+def fits_of(data, missing):
+    """Ours as `hm.fit` would choose, and what people do now."""
+    y, n, measure = data["effect"], data["n1"], data["measure"]
+    v = data.get("variance", np.nan * y)
+    ours = hm.Sangnawakij() if measure == "MD" or missing == 1 else hm.Imputed()
+    extra = {"sample_variance": data.get("sample_variance"), "measure": measure}
+    found = {"ours": ours.fit_many(y, v, n1=n, n2=n, **extra)}
+    if missing < 1:
+        df = np.where(np.isnan(v + y), 0, 2 * n - 2)
+        pooled = np.nansum(df * v * n, axis=1, keepdims=True) / df.sum(axis=1, keepdims=True) / n
+        found["drop"] = hm.REML().fit_many(np.where(np.isnan(v), np.nan, y), v)
+        found["pooled"] = hm.REML().fit_many(y, np.where(np.isnan(v), pooled, v))
+    return found
 
 
-if __name__ == "__main__":
-    none_known()
-    some_known()
+def cell(design, settings, typical, k, missing):
+    """The least coverage over I2 of about 0, 50 and 90 %, and the median width for the mean."""
+    covers, widths = {}, {}
+    for tau2 in typical * np.array([0, 1, 9]):
+        data = DESIGNS[design](rng, COUNT, k=k, mu=-0.2, tau2=tau2, missing=missing, **settings)
+        truth = {"mu": data["mu"], "prediction": data["new_effect"], "tau2": data["tau2"]}
+        for label, fits in fits_of(data, missing).items():
+            for name in NAMES:
+                found = fits.interval(name)
+                inside = (found.lower <= truth[name]) & (truth[name] <= found.upper)
+                covers.setdefault((name, label), []).append(inside[~np.isnan(found.lower)].mean())
+                if name == "mu":
+                    widths.setdefault(label, []).append(np.nanmedian(found.upper - found.lower))
+    row = {x: " / ".join(f"{100 * min(covers[x, y]):.1f}" for y in widths) for x in NAMES}
+    ratio = f"{np.max(np.divide(widths['ours'], widths['drop'])):.2f}" if missing < 1 else ""
+    return row | {"width": ratio}
+
+
+rows = []
+for measure, (design, equal, unequal, typical) in MEASURES.items():
+    named = {"measure": measure} if design == "binary" else {}
+    for sds, own in (("equal", equal), ("unequal", unequal)):
+        for missing in (0.3, 0.6, 1.0):
+            for k in (5, 10, 30):
+                about = {"measure": measure, "SDs": sds, "missing": f"{missing:.0%}", "k": k}
+                rows.append(about | cell(design, SIZES | own | named, typical, k, missing))
+                print(*rows[-1].values(), sep=" | ", flush=True)
+show("missing", rows)
+
+rows = []
+for factor in (1.0, 1.5, 2.0):
+    n, hidden = np.exp(rng.uniform(np.log(15), np.log(300), (COUNT, 30))), np.arange(30) < 18
+    v = 2 / n * rng.lognormal(0, 1, n.shape) * np.where(hidden, factor**2, 1)
+    found = {"mu": [], "tau2": []}
+    for tau2 in (0, 0.03, 0.27):
+        y = rng.normal(0, np.sqrt(v + tau2))
+        fits = hm.Imputed().fit_many(y, np.where(hidden, np.nan, v), n1=n, n2=n, measure="MD")
+        for name, true in (("mu", 0), ("tau2", tau2)):
+            limits = fits.interval(name)
+            found[name].append(np.mean((limits.lower <= true) & (true <= limits.upper)))
+    rows.append({"factor": factor} | {x: f"{100 * min(y):.1f}" for x, y in found.items()})
+show("larger", rows)

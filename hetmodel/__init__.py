@@ -13,8 +13,9 @@ from hetmodel._version import VERSION as __version__
 from hetmodel.analysis.comparison import Comparison, compare
 from hetmodel.analysis.contract import check_model
 from hetmodel.analysis.influence import cumulative, egger, influence, leave_one_out
+from hetmodel.analysis.missing import missing_sensitivity
 from hetmodel.analysis.published import from_summary
-from hetmodel.analysis.sensitivity import missing_sensitivity, prior_sensitivity
+from hetmodel.analysis.sensitivity import prior_sensitivity
 from hetmodel.analysis.subgroups import subgroups
 from hetmodel.bayes import priors
 from hetmodel.data.studies import Studies
@@ -41,6 +42,7 @@ from hetmodel.models.estimators import (
     PauleMandel,
     SidikJonkman,
 )
+from hetmodel.models.imputed import Imputed
 from hetmodel.models.sangnawakij import Sangnawakij
 from hetmodel.output.write import export, to_latex, to_markdown
 from hetmodel.report import plots
@@ -76,6 +78,7 @@ __all__ = [
     "HetmodelError",
     "HetmodelWarning",
     "HunterSchmidt",
+    "Imputed",
     "Interval",
     "Model",
     "PauleMandel",

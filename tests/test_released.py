@@ -11,7 +11,9 @@ from hetmodel.models.base import MODELS
 
 RELEASED = json.loads((DATA / "released" / "0.1.0.json").read_text())
 # The results that docs/upgrading.md lists as corrected.
-CORRECTED = re.compile(r"defaults/.*prediction")
+CORRECTED = re.compile(
+    r"defaults/.*prediction|^(lung|partly|blind).* defaults/.*(lower|upper|method)"
+)
 
 
 @pytest.fixture(scope="module")

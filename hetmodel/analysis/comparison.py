@@ -7,11 +7,14 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
+from hetmodel.data.scales import SIZED_RATIOS
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import ConvergenceError, DataError, listing
+from hetmodel.families import Known, Missing
 from hetmodel.inference.numerics import check_level
-from hetmodel.models.base import MODELS, Model, model_named
+from hetmodel.models.base import MODELS, Model, default_model, model_named
 from hetmodel.models.bayesian import Bayesian
+from hetmodel.models.sangnawakij import Sangnawakij
 from hetmodel.output.render import Block, Bullets, Grid, Summarised, level_text
 from hetmodel.output.write import FORMAT, plain
 from hetmodel.results import summary
@@ -170,9 +173,19 @@ def unique_names(models: Sequence[Model]) -> dict[str, Model]:
     return named
 
 
-def usual_models(bayesian: str | Model = "Bayesian") -> list[str | Model]:
+def usual_models(studies: Studies, bayesian: str | Model = "Bayesian") -> list[str | Model]:
     """The models that are set side by side unless others are named."""
-    return ["DL", "REML", "Sangnawakij", bayesian]
+    return ["DL", "REML", "Sangnawakij", bayesian, *_for_these(studies)]
+
+
+def _for_these(studies: Studies) -> list[str]:
+    """The models that only such studies call for."""
+    return ["imputed"] * (default_model(studies)[0].name == "imputed")
+
+
+def _refuse_idle(model: Model, studies: Studies) -> None:
+    if model == Sangnawakij() and studies.measure in SIZED_RATIOS and Known.suits(studies.batch):
+        raise DataError(f"For {studies.measure} it is of use only where variances are missing.")
 
 
 def compare(
@@ -189,9 +202,15 @@ def compare(
     """
     expect_studies(studies, "compare")
     if models is None:
-        models = usual_models()
+        models = usual_models(studies)
     elif models == "all":
-        models = sorted(MODELS, key=lambda name: (name == "Bayesian", name == "Sangnawakij"))
+        general = (
+            name
+            for name, kind in MODELS.items()
+            if kind.family in (Known, Missing) or not kind.__module__.startswith("hetmodel.")
+        )
+        models = sorted(general, key=lambda name: (name == "Bayesian", name == "Sangnawakij"))
+        models = [*models, *_for_these(studies)]
 
     def built(model: str | Model) -> Model:
         by_name = isinstance(model, str) and model_named(model).name == "Bayesian"
@@ -206,6 +225,7 @@ def compare(
     fits, skipped = {}, {}
     for name, model in named.items():
         try:
+            _refuse_idle(model, studies)
             fits[name] = model.fit(studies)
         except (DataError, ConvergenceError) as error:
             skipped[name] = str(error)

@@ -1,4 +1,4 @@
-"""How much the answer turns on the priors, or on what is assumed of missing SDs."""
+"""How much the answer turns on the priors."""
 
 from __future__ import annotations
 
@@ -6,16 +6,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from hetmodel.analysis.comparison import Comparison, compare
 from hetmodel.bayes import priors as families
-from hetmodel.data.studies import Studies, expect_studies
+from hetmodel.data.studies import Studies
 from hetmodel.errors import UnavailableError, expect
-from hetmodel.inference.numerics import check_level
-from hetmodel.models.base import Model, model_named
 from hetmodel.models.bayesian import Bayesian
-from hetmodel.models.sangnawakij import Sangnawakij
 from hetmodel.results.base import following
 from hetmodel.results.fit import expect_fit
 from hetmodel.results.posterior import Posterior
@@ -74,43 +69,3 @@ class _Priors(Comparison):
     def notes(self) -> tuple[str, ...]:
         """Without each fit's list of priors, which its row's name gives."""
         return tuple(note for note in super().notes if "Priors: " not in note)
-
-
-def missing_sensitivity(
-    studies: Studies, method: str | Model = "REML", *, level: float = 0.95
-) -> Comparison:
-    """Complete cases, the joint model, and missing SDs set to the pooled, least and greatest.
-
-    `method` fits all but the joint model.
-    """
-    expect_studies(studies, "missing_sensitivity")
-    batch, lacking = studies.batch, np.isnan(studies.variance)
-    if lacking.all() or not lacking.any():
-        raise UnavailableError("This needs some studies with a variance and some without.")
-    joint, model = Sangnawakij().fit(studies), model_named(method)
-    assert batch.unit is not None
-    reported = batch.sample_variances[0]
-    fits = {"complete cases": model.fit(studies.record.pick(~lacking)), "joint model": joint}
-    remarks = [
-        f"All but the joint model are fitted by {model.title}, taking the variances as known."
-    ]
-    for name, sigma2 in (
-        ("pooled", batch.within[1][0]),
-        ("smallest", np.nanmin(reported)),
-        ("largest", np.nanmax(reported)),
-    ):
-        variance = np.where(lacking, sigma2 * batch.unit[0], studies.variance)
-        source = np.where(lacking, f"{name} SD", studies.variance_source).astype(object)
-        fits[f"{name} SD ({sigma2**0.5:.3g})"] = model.fit(
-            studies.record.changed(variance=variance, source=source)
-        )
-    return Comparison(
-        studies,
-        fits,
-        {},
-        check_level(level),
-        "Sensitivity to missing SDs",
-        "analysis",
-        None,
-        tuple(remarks),
-    )

@@ -12,6 +12,7 @@ from scipy import special
 from hetmodel.analysis.comparison import Comparison
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, choose, listing, notes_only
+from hetmodel.families.imputed import Filled
 from hetmodel.inference.base import POSTERIOR
 from hetmodel.inference.groups import RESAMPLES, between_groups
 from hetmodel.inference.moderators import check_column
@@ -19,6 +20,8 @@ from hetmodel.inference.numerics import check_level
 from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
 from hetmodel.models.base import Model, default_model, model_named
+from hetmodel.models.estimators import REML
+from hetmodel.models.imputed import Imputed
 from hetmodel.output.write import plain
 from hetmodel.results.base import Test, following
 from hetmodel.results.fit import Fit, expect_fit
@@ -83,7 +86,7 @@ def subgroups(
         )
     else:
         fits = {
-            name: _fit_group(model, studies.record.pick(rows), name)
+            name: _fit_group(model, studies.record.pick(rows), name, remarks)
             for name, rows in members.items()
         }
     calibrated = None
@@ -130,7 +133,16 @@ def members_of(studies: Studies, by: str) -> dict[str, Array]:
     return members
 
 
-def _fit_group(model: Model, studies: Studies, name: str) -> Fit:
+def _fit_group(model: Model, studies: Studies, name: str, remarks: list[str]) -> Fit:
+    if (
+        isinstance(model, Imputed)
+        and not isinstance(other := default_model(studies)[0], Imputed | REML)
+        and not Filled.is_informed(studies)
+    ):
+        remarks.append(
+            f"Subgroup {name!r} has too few variances to impute from, so {other.name} fits it."
+        )
+        model = other
     try:
         return model.fit(studies)
     except DataError as error:
@@ -144,12 +156,17 @@ def _calibrated(fit: Fit, groups: Array, remarks: list[str]) -> Test[float] | No
         remarks.append(f"The calibrated test cannot be made: {why}.")
         return None
     f, p = between_groups(fit.studies.effect, fit.variances, groups)
-    note = (
-        f"From {RESAMPLES:,} resamples under one mean and one tau2; it keeps its size with few "
-        "studies."
-    )
+    note = f"From {RESAMPLES:,} resamples. It keeps its size if the subgroups have one tau2."
     if sizes.min() == 1:
-        note = f"{note.partition(';')[0]}; its size is not known with a subgroup of one study."
+        note = f"From {RESAMPLES:,} resamples. Its size is not known with a subgroup of one study."
+    w, each = 1.0 / fit.variances, groups[:, None] == np.unique(groups)
+    totals, means = w @ each, (w * fit.studies.effect) @ each / (w @ each)
+    q = totals @ np.square(means - np.average(means, weights=totals))
+    if p < 0.1 < special.chdtrc(count - 1, q):
+        note = (
+            "Do not rely on it here: the differences are within the studies' standard errors, and "
+            "stand out only because the studies agree more closely than those predict."
+        )
     return Test(f, (count - 1, fit.k - count), p, "calibrated", note)
 
 

@@ -62,12 +62,12 @@ def resolve(batch: Batch, tau: Any, mu: Any, sigma: Any) -> Priors:
     defaults = tuple(
         name for name, x in chosen.items() if x is None and (missing or name != "sigma")
     )
+    from_data = defaults
     if batch.measure in _UNITLESS:
         scale, sd = _UNITLESS[batch.measure]
-        tau = tau or HalfNormal(scale)
-        tau.check_measure(batch.measure)
-        return Priors(tau, mu or Normal(0.0, sd), None, defaults)
-    if defaults:
+        tau, mu = tau or HalfNormal(scale), mu or Normal(0.0, sd)
+        from_data = tuple(name for name in defaults if name == "sigma")
+    if from_data:
         with quiet():
             centre = batch.total(batch.effect) / batch.k
             squares = batch.total(np.square(batch.effect - centre[:, None]))
@@ -91,4 +91,4 @@ def resolve(batch: Batch, tau: Any, mu: Any, sigma: Any) -> Priors:
     for prior in (tau, sigma):
         if prior is not None:
             prior.check_measure(batch.measure)
-    return Priors(tau, mu, sigma if missing else None, defaults, defaults)
+    return Priors(tau, mu, sigma if missing else None, defaults, from_data)

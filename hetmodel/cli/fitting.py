@@ -81,8 +81,9 @@ def compare(
 ) -> None:
     """DL, REML, Sangnawakij and the posterior, side by side."""
     named = [bayes.model() if name.casefold() == "bayesian" else name for name in method or ()]
-    models = named or usual_models(bayes.model())
-    out.show(hm.compare(source.read(), models, level=level).using(methods(interval)))
+    found = source.read()
+    models = named or usual_models(found, bayes.model())
+    out.show(hm.compare(found, models, level=level).using(methods(interval)))
 
 
 def studies(source: Input, out: Output) -> None:
@@ -117,7 +118,7 @@ def influence(
         raise hm.DataError("This table shows no interval; --interval is for --cumulative.")
     table = hm.influence(found)
     try:
-        egger: Any = hm.egger(found.studies)
+        egger: Any = hm.egger(found.studies, "random-effects" if like == "metafor" else "classical")
         extra = {"egger": vars(egger)}
     except hm.DataError as error:
         egger, extra = error, {"egger": None}
@@ -141,6 +142,7 @@ def sensitivity(
     partly = "missing" in found.variance_source and len(set(found.variance_source)) > 1
     if to not in (None, "missing", "prior"):
         raise hm.DataError(f"--to takes missing or prior, not {to!r}.")
+    table: hm.Comparison
     if to == "missing" or (to is None and partly):
         table = hm.missing_sensitivity(found, level=level)
     else:

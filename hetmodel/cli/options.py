@@ -13,7 +13,7 @@ from typer import Argument, Option
 
 import hetmodel as hm
 from hetmodel.data.scales import SCALES
-from hetmodel.models.base import LIKE, MODELS, model_named
+from hetmodel.models.base import MODELS, PROGRAMS, model_named
 from hetmodel.output.render import as_text
 from hetmodel.output.write import as_dict, check_export, json_text
 
@@ -26,14 +26,14 @@ _input, _bayes, _output = _in("Input"), _in("Bayesian"), _in("Output")
 Level = Annotated[float, Option(help="The level of the intervals, as a fraction.")]
 Method = Annotated[
     str | None,
-    Option(help=f"{', '.join(MODELS)}. Default: REML, or Sangnawakij if a variance is missing."),
+    Option(help=f"{', '.join(MODELS)}. Default: REML, unless a variance is missing."),
 ]
 Moderator = Annotated[list[str] | None, Option(help="A column to regress on. Repeat it for more.")]
 Intervals = Annotated[
     list[str] | None,
     Option(help="Another interval method, such as mu=wald.", metavar="QUANTITY=METHOD"),
 ]
-Like = Annotated[str | None, Option(help=f"Take the defaults of {' or '.join(LIKE)}.")]
+Like = Annotated[str | None, Option(help=f"Take the defaults of {' or '.join(PROGRAMS)}.")]
 By = Annotated[str | None, Option(help="A column of subgroups.")]
 
 

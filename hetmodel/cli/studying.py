@@ -104,7 +104,15 @@ def plot(
     for option, value, kinds in (
         ("--by", by, ["forest"]),
         ("--moderator", moderator, ["bubble"]),
-        ("--like", like, [x for x in _KINDS if x not in ("simulation", "models", "posterior")]),
+        (
+            "--like",
+            like,
+            [
+                x
+                for x in _KINDS
+                if x not in ("simulation", "models", "posterior", "missing-sensitivity")
+            ],
+        ),
         ("--interval", interval, ["forest", "bubble", "models", "leave-one-out", "posterior"]),
         ("--quantity", quantity, ["models", "posterior", "simulation"]),
     ):
@@ -115,7 +123,11 @@ def plot(
     if kind == "simulation":
         subject, options["metric"] = hm.load_simulation(source.file), metric
     elif kind == "models":
-        subject = hm.compare(source.read(), usual_models(bayes.model("exact")), level=level)
+        subject = hm.compare(
+            found := source.read(), usual_models(found, bayes.model("exact")), level=level
+        )
+    elif kind == "missing-sensitivity":
+        subject = hm.missing_sensitivity(source.read(), method or "REML", level=level)
     else:
         model = bayes.named(method or ("Bayesian" if kind == "posterior" else None), "exact")
         subject = hm.fit(source.read(), model, like=like)

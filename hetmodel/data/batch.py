@@ -9,7 +9,7 @@ import numpy as np
 
 from hetmodel._frozen import lazy
 from hetmodel.data.places import as_floats
-from hetmodel.data.scales import scale_of
+from hetmodel.data.scales import SIZED_RATIOS, scale_of
 from hetmodel.errors import DataError
 from hetmodel.kernels import checks
 from hetmodel.kernels.jit import Array
@@ -20,7 +20,7 @@ from hetmodel.kernels.threads import frozen, spread
 _NO_EXTRAS = frozen([[0.0, 0.0, 0.0, np.inf]])
 _NO_DESIGN = frozen(np.empty((1, 0)))
 _SAME_ROWS = frozen([], np.int64)
-_PER_STUDY = ("effect", "variance", "unit", "dof", "sample_variance")
+_PER_STUDY = ("effect", "variance", "unit", "dof", "sample_variance", "imputed")
 _ZERO = frozen([[0.0]])
 
 
@@ -53,6 +53,7 @@ class Batch:
     unit: Array | None = None  # u
     dof: Array | None = None  # of each study's sample variance
     sample_variance: Array | None = None  # variance / u where not given
+    imputed: Array | None = None  # 1 where the variance was filled in
     uses_sds: bool = False  # the reported sample variances are data in the likelihood
     design: Array | None = None  # see kernels.rows
     mu_prior: Array | None = None  # mean and variance, a row per replicate
@@ -94,6 +95,8 @@ class Batch:
         """Each study's variance among individuals; NaN where its variance is missing."""
         assert self.unit is not None
         each = self.variance / self.unit
+        if self.imputed is not None:
+            each = np.where(self.imputed > 0, np.nan, each)
         if self.sample_variance is None:
             return each
         return np.where(np.isnan(self.sample_variance + each), each, self.sample_variance)
@@ -201,6 +204,8 @@ def unit_and_dof(
         return 1.0 / n1 + 1.0 / n2, n1 + n2 - 2.0
     if n is not None and arms != 2:  # the total of two arms does not give u
         return 1.0 / n, n - 1.0
+    if n is not None and measure in SIZED_RATIOS:  # only its proportions among studies matter
+        return 4.0 / n, n - 2.0
     return None, None
 
 
@@ -214,7 +219,8 @@ def refuse_cells(wrong: Array, name: str, values: Array, problem: str) -> None:
 
 EFFECT_PROBLEM = "is not a finite effect of sane size. Correct it, or leave it empty (NaN)."
 VARIANCE_PROBLEM = (
-    "cannot be used: a variance or standard error must be above 0 and finite. Correct it, or "
+    "cannot be used: a variance or standard error must be above 0, finite and of sane size. "
+    "Correct it, or "
     "leave it empty (NaN) if it is not known."
 )
 SIZE_PROBLEM = "is not a sample size, which must be at least 1. Leave it empty if it is not known."

@@ -87,6 +87,9 @@ def two_by_two(measure: str, a: Array, b: Array, c: Array, d: Array) -> tuple[Ar
         return np.log(a * d / (b * c)), 1.0 / a + 1.0 / b + 1.0 / c + 1.0 / d
     if measure == "RR":
         return np.log(a * n2 / (c * n1)), b / (a * n1) + d / (c * n2)
+    if measure == "HR":  # the complementary log-log, for one length of follow-up and no censoring
+        one, two = -np.log(b / n1), -np.log(d / n2)
+        return np.log(one / two), a / (b * n1 * one**2) + c / (d * n2 * two**2)
     return a / n1 - c / n2, a * b / n1**3 + c * d / n2**3
 
 

@@ -105,6 +105,8 @@ SCALES = {
 
 # Measures whose sampling variance is sigma2 * u. A generic effect is taken at its word.
 RAW_MEANS = ("MD", "MEAN", "generic")
+# Those whose variance is roughly in proportion to u, so that sizes can stand in for it.
+SIZED_RATIOS = ("ROM", "OR", "RR", "HR")
 PAIRED = ("MC", "SMCC", "SMCR")
 PROPORTIONS = ("PLO", "PR", "PFT")
 

@@ -40,6 +40,9 @@ class Origin:
     title: str = ""
     path: Path | None = None
     checksum: str = ""  # SHA-256 of the file
+    arms: tuple[
+        Any, ...
+    ] = ()  # of rows with no effect: label, means or events, sizes, other columns
 
 
 _NO_ORIGIN = Origin()
@@ -129,9 +132,11 @@ class Studies(Frozen):
             each["labels"] = np.array([places.label(i) for i in range(len(out))], dtype=object)
             excluded = map(Exclusion, each["labels"][out], reasons[out])
             origin = replace(origin, excluded=(*origin.excluded, *excluded))
+            origin = replace(origin, **vetting.unused_arms(each, data, out, measure, origin.notes))
             each, data = ({name: x[~out] for name, x in part.items()} for part in (each, data))
         if not len(each["effect"]):
             why = listing((f"{row.study} ({row.reason})" for row in origin.excluded), 3)
+            why += ". Without any SD, use --measure MD or ROM." * ("an SMD needs SDs" in why)
             raise DataError(f"No study has an effect to analyse. {why}".strip())
         notes = (*origin.notes, *vetting.cautions(each, measure))
         return self._store(each, data, measure, replace(origin, notes=notes))
@@ -249,7 +254,9 @@ class Studies(Frozen):
         out = np.ones(self.k, bool)
         out[np.asarray(which)] = False
         rest = (Exclusion(self.labels[at], NOT_IN_SUBSET) for at in np.flatnonzero(out).tolist())
-        return picked.record.changed(replace(self._origin, excluded=(*self.excluded, *rest)))
+        return picked.record.changed(
+            replace(self._origin, excluded=(*self.excluded, *rest), arms=())
+        )
 
     @property
     def record(self) -> Record:
@@ -301,7 +308,7 @@ class Record:
             raise DataError(f"Cannot pick these from {plural(k)}: {error}.") from None
         if which.ndim != 1 or not len(each["effect"]):
             raise DataError("Pick at least one study, by a list of positions or a boolean mask.")
-        return restore(replace(self, each=each, data=data))
+        return restore(Record(each, data, self.measure, replace(self.origin, arms=())))
 
     def with_data(self, **data: Array) -> Studies:
         """The same studies, with these as their only other columns."""

@@ -18,6 +18,11 @@ from hetmodel.kernels.jit import Array
 
 REPORTED, MISSING = "reported", "missing"
 FAR_APART = 1e7
+_USES = {
+    "MD": "missing_sensitivity (hetmodel sensitivity --to missing) adds the rows with one arm.",
+    "SMD": "Means without SDs give no SMD. If all studies use one instrument, MD or ROM keeps "
+    "them, and missing_sensitivity (hetmodel sensitivity --to missing) lends them the others' SD.",
+}
 
 
 def check(each: dict[str, Array], measure: str, places: Places) -> None:
@@ -118,3 +123,26 @@ def warn_of_order(columns: Any) -> None:
                 f"Column {name!r} has an order of its own, but its levels are compared and sorted "
                 "alphabetically. For a trend, a threshold or a cumulative analysis, give its codes."
             )
+
+
+def unused_arms(
+    each: dict[str, Array], data: dict[str, Array], out: Array, measure: str, notes: tuple[str, ...]
+) -> dict[str, Any]:
+    """What other analyses can still use of the rows that are left out, and a note of it."""
+    what, size = (
+        "mean" if measure in ("MD", "SMD") else "events",
+        "time" if measure == "IRR" else "n",
+    )
+    names = (f"{what}1", f"{what}2", f"{size}1", f"{size}2")
+    if measure not in ("MD", "SMD", "OR", "RR", "IRR") or not each.keys() >= set(names):
+        return {}
+    rows = np.column_stack([each[name] for name in names])
+    arms = np.isfinite(rows[:, :2] + rows[:, 2:]).sum(axis=1)
+    if not (useful := out & (arms == (1 if measure == "MD" else 2))).any():
+        return {}
+    kept = tuple(
+        (each["labels"][at], *rows[at].tolist(), {name: x[at] for name, x in data.items()})
+        for at in np.flatnonzero(useful)
+    )
+    notes += (_USES[measure],) if measure in _USES else ()
+    return {"arms": kept, "notes": notes}

@@ -17,6 +17,7 @@ from hetmodel.kernels.jit import Array
 NORMAL = "normal effects, as the kernels take them"
 KNOWN_VARIANCES = "variances that are taken as known"
 FITTED_SIGMA2 = "sigma2 as a parameter"
+FILLED = "variances that were filled in"
 
 
 class Family(ABC):

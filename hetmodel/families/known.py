@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hetmodel.data.batch import Batch, Surface, refuse_cells
-from hetmodel.data.scales import RAW_MEANS
+from hetmodel.data.scales import RAW_MEANS, SIZED_RATIOS
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, listing, plural
 from hetmodel.families.base import KNOWN_VARIANCES, NORMAL, Family, by_row
@@ -36,8 +36,8 @@ class Known(Family):
         if not studies.batch.any_missing:
             return ()
         remedy = "Give an SE, a confidence interval or a p-value for them, or remove them."
-        if studies.measure in RAW_MEANS:
-            remedy = "Use Sangnawakij or Bayesian (--method), which need only their sample sizes."
+        if studies.measure in (*RAW_MEANS, *SIZED_RATIOS):
+            remedy = "Use Sangnawakij, imputed or Bayesian (--method), which need only their sizes."
         raise DataError(f"{model} needs every study's variance, but {lacking(studies)}. {remedy}")
 
     @classmethod
@@ -84,6 +84,6 @@ def normal_effects(
     return data | {"measure": batch.measure}
 
 
-def lacking(studies: Studies) -> str:
-    names = [x for x, v in zip(studies.labels, studies.variance, strict=True) if np.isnan(v)]
+def lacking(studies: Studies, among: Any = True) -> str:
+    names = np.array(studies.labels)[np.isnan(studies.variance) & among].tolist()
     return f"no variance was found for {plural(len(names))} ({listing(names)})"

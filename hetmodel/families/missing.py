@@ -11,7 +11,7 @@ from scipy import special
 
 from hetmodel._frozen import lazy
 from hetmodel.data.batch import Batch, Surface, refuse_cells
-from hetmodel.data.scales import RAW_MEANS
+from hetmodel.data.scales import RAW_MEANS, SIZED_RATIOS
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, warn
 from hetmodel.families.base import FITTED_SIGMA2, NORMAL, Family, by_row
@@ -36,26 +36,39 @@ class Missing(Family):
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch if batch.uses_sds else replace(batch, uses_sds=True))
+        if batch.any_missing:
+            self.defaults = {**self.defaults, "variance": "calibrated", "ratio": "calibrated"}
+            if batch.measure in SIZED_RATIOS:
+                self.defaults["mu"] = "calibrated"
+            if batch.measure in SIZED_RATIOS or (batch.missing == batch.k).any():
+                self.defaults["prediction"] = "calibrated"
+
+    @staticmethod
+    def require_sizes(studies: Studies, model: str) -> None:
+        if not (batch := studies.batch).any_missing:
+            return
+        require_sized(studies.measure, model)
+        sizeless = True if batch.unit is None else np.isnan(batch.unit[0])
+        if (np.isnan(studies.variance) & sizeless).any():
+            raise DataError(
+                f"{model} needs sample sizes, since {lacking(studies, sizeless)}. Give them n1 and "
+                "n2 for two arms, or n for one; or an se, a variance, lower and upper, or p."
+            )
 
     @classmethod
     def accept(cls, studies: Studies, model: str) -> tuple[str, ...]:
         if not (batch := studies.batch).any_missing:
             return ()
-        require_raw_means(studies.measure, model)
-        if batch.unit is None:
-            raise DataError(
-                f"{model} needs sample sizes, since {lacking(studies)}. Give n1 and n2 for "
-                "two arms, or n for one."
-            )
+        cls.require_sizes(studies, model)
         if batch.missing[0] < studies.k and not batch.within[0][0] > 0:
             raise DataError(_NO_POOLED)
-        return _unequal_sds(batch)
+        return _unequal_sds(batch) if batch.measure in RAW_MEANS else ()
 
     @classmethod
     def accept_batch(cls, batch: Batch, model: str) -> None:
         if not batch.any_missing:
             return
-        require_raw_means(batch.measure, model)
+        require_sized(batch.measure, model)
         if batch.unit is None:
             raise DataError(
                 f"{model} needs variances or sample sizes: n1 and n2, or n for one arm."
@@ -141,11 +154,11 @@ class Missing(Family):
         return max(total - tau2, 0.05 * total) / unit
 
 
-def require_raw_means(measure: str, model: str) -> None:
-    if measure not in RAW_MEANS:
+def require_sized(measure: str, model: str) -> None:
+    if measure not in (*RAW_MEANS, *SIZED_RATIOS):
         raise DataError(
             f"{model} takes a study's variance to be sigma2 times (1/n1 + 1/n2), which "
-            f"holds for means and mean differences but not for {measure}. Use REML, with "
+            f"holds for means, MD, ROM, OR, RR and HR but not for {measure}. Use REML, with "
             "every study's variance."
         )
 

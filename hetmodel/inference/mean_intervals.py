@@ -92,7 +92,7 @@ TAILS[integrated_mean] = lambda e: integrated(e).cdf(mixture.MU, np.zeros(1))[:,
 
 @interval(PREDICTION, "integrated", RANDOM, FITTED_SIGMA2)
 def _integrated_prediction(e: Estimates, request: Request) -> Limits:
-    note = "With no variances at all, this interval tends to be somewhat too short."
+    note = "With no variances at all, this interval covers as little as 88%."
     limits = _integrated(e, mixture.NEW_EFFECT, request.level)
     return Limits(limits, [(e.batch.missing == e.batch.k, note)])
 

@@ -102,7 +102,9 @@ def _needs_population(family: Family) -> str | None:
 
 def _needs_sigma2(family: Family) -> str | None:
     batch = family.batch
-    if batch.measure == "SMD" or (family.second == "sigma2" and family.fitted.any()):
+    if batch.measure == "SMD" or (
+        family.second and family.fitted.any() and batch.measure in RAW_MEANS
+    ):
         return None
     reason = needs_sizes(batch)
     if reason is None and not batch.within[0].any():
@@ -163,7 +165,13 @@ def _tau(p: Point) -> Any:
     return np.sqrt(p.tau2)
 
 
-@quantity("sigma2", SIGMA2, "The variance among individuals in a study.", obstacle=_needs_sigma2)
+def _needs_factor(family: Family) -> str | None:
+    return None if family.second == "sigma2" and family.fitted.any() else _needs_sigma2(family)
+
+
+@quantity(
+    "sigma2", SIGMA2, "The variance among individuals; for a ratio, v / u.", obstacle=_needs_factor
+)
 def _sigma2(p: Point) -> Any:
     return p.sigma2
 

@@ -63,7 +63,7 @@ def _tau_limits(e: Estimates, level: float) -> Array:
     return np.sqrt(_basis(e, "tau2", level))
 
 
-def _with_edges(cv: Array, spans_zero: Array, empty: bool = True) -> Limits:
+def with_edges(cv: Array, spans_zero: Array, empty: bool = True) -> Limits:
     cv[spans_zero & ~np.isnan(cv[:, 0]), 1] = np.inf
     return Limits(cv, [((cv[:, 1] == 0) & empty, EMPTY)])
 
@@ -71,7 +71,7 @@ def _with_edges(cv: Array, spans_zero: Array, empty: bool = True) -> Limits:
 def _combined(e: Estimates, tau: Array, reach: Array | float, empty: bool = True) -> Limits:
     """The lower tau over the upper |mu|, and the upper over the lower (equation 17)."""
     size = np.abs(e.mu)
-    return _with_edges(tau / around(size, -reach), reach >= size, empty)
+    return with_edges(tau / around(size, -reach), reach >= size, empty)
 
 
 @lru_cache(maxsize=1024)
@@ -96,14 +96,14 @@ def _propimp(e: Estimates, level: float) -> Limits:
     cv = np.empty((2, len(df)))
     arguments = (series, frozen(which, np.int64), frozen(size), frozen(reach), cv)
     e.batch.run(q_profile.propimp, 500, *arguments)
-    return _with_edges(cv.T, reach >= size)
+    return with_edges(cv.T, reach >= size)
 
 
 @for_cv("propimp", FITTED_SIGMA2)
 def _propimp_by_profile(e: Estimates, level: float) -> Limits:
     size, reach = np.abs(e.mu), _mean_reach(e, level)
     cv = Region.of(e, level).limits(profile.RATIO, mean=size, se=reach / z_value(level))
-    return _with_edges(cv, reach >= size)
+    return with_edges(cv, reach >= size)
 
 
 @for_cv("alpha-adjusted", caveat="It can cover too little when tau is small.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +17,17 @@ from hetmodel.kernels.threads import frozen
 
 
 class Region:
-    """The variances whose deviance from the maximum is at most the chi-square(1) quantile."""
+    """The variances whose deviance from the maximum is at most `factor` chi-square(1) quantiles."""
 
-    def __init__(self, family: Family, restricted: bool, level: float) -> None:
+    def __init__(
+        self, family: Family, restricted: bool, level: float, factor: Array | float = 1.0
+    ) -> None:
         self.batch, self.restricted = family.batch, restricted
         self.tau2, self.sigma2 = family.maximise(restricted)
-        top = family.at(self.tau2, self.sigma2, logs=True)
-        self.floor = (top.restricted if restricted else top.full) - 0.5 * z_value(level) ** 2  # type: ignore[operator]
+        top: Any = family.at(self.tau2, self.sigma2, logs=True)
+        self.floor = (top.restricted if restricted else top.full) - 0.5 * factor * z_value(
+            level
+        ) ** 2
 
     @classmethod
     def of(cls, estimates: Estimates, level: float, restricted: bool | None = None) -> Region:

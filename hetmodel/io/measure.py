@@ -203,7 +203,7 @@ def _cannot_give(
     if from_arms and SCALES[from_arms[0]].arms < scale_of(measure).arms:
         return unrecognised(roles, f"both arms, as {measure} needs")
     if from_arms == ["MD"] and measure in ("SMD", "ROM"):
-        return unrecognised(roles, f"the SDs that {measure} needs (MD does without)")
+        return unrecognised(roles, f"the SDs that {measure} needs (MD or ROM does without)")
     if from_arms:
         return DataError(f"These columns cannot give {measure}. {CHOOSE}: {listing(from_arms)}.")
     return unrecognised(roles, "an effect" if measure == "generic" else measure)

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from hetmodel.data.batch import Batch, make_batch
-from hetmodel.data.places import Exclusion
-from hetmodel.data.scales import RAW_MEANS
+from hetmodel.data.scales import RAW_MEANS, SIZED_RATIOS
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, choose, warn
 from hetmodel.families import Family, Known
+from hetmodel.families.imputed import Filled
 from hetmodel.inference.base import Inference
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.measures import QUANTITIES
 from hetmodel.inference.moderators import Moderators
 from hetmodel.kernels.jit import Array
+from hetmodel.models.programs import PROGRAMS
 from hetmodel.results.base import Fits, estimates_of, following
 from hetmodel.results.fit import Fit, noted
 from hetmodel.results.regression import Regression
@@ -175,50 +176,31 @@ def model_named(model: str | Model) -> Model:
 
 def default_model(studies: Studies) -> tuple[Model, str]:
     """The model for these studies when none is named, and a note that says why."""
-    if (
-        isinstance(studies, Studies)
-        and not Known.suits(studies.batch)
-        and studies.measure in RAW_MEANS
-    ):
-        why = "No method was given; Sangnawakij is used because variances are missing."
-        return MODELS["Sangnawakij"](), why
+    if isinstance(studies, Studies) and not Known.suits(studies.batch):
+        if studies.measure in SIZED_RATIOS and Filled.is_informed(studies):
+            why = "No method was given; the missing variances are imputed from the reported ones."
+            return MODELS["imputed"](), why
+        if studies.measure in (*RAW_MEANS, *SIZED_RATIOS):
+            why = "No method was given; Sangnawakij is used because variances are missing."
+            return MODELS["Sangnawakij"](), why
     return MODELS["REML"](), "No method was given; REML is used because every study has a variance."
 
 
-# Another program's default model, and its intervals.
-LIKE = {"metafor": ("REML", {"mu": "wald", "prediction": "normal"})}
-
-
-def imitated(like: str | None) -> tuple[str | None, dict[str, str]]:
-    return (None, {}) if like is None else LIKE[choose("like", like, LIKE)]
-
-
 def fit(studies: Studies, method: str | Model | None = None, *, like: str | None = None) -> Fit:
-    """Fit by the named method: by default REML, or Sangnawakij if a variance is missing.
+    """Fit by the named method: by default REML; with variances missing, Sangnawakij or imputed.
 
     `like="metafor"` takes that program's default model and intervals.
     """
-    theirs, intervals = imitated(like)
-    if theirs is not None:
-        note = f"The intervals are {str(like).casefold()}'s defaults, which cover less than ours."
-        found = model_named(method or theirs).fit(with_variances(studies, str(like)))
-        if intervals["mu"] not in found.methods("mu"):
+    if like is not None:
+        program = PROGRAMS[choose("like", like, PROGRAMS)]
+        expect_studies(studies, "fit")
+        name = model_named(method).name if method else None
+        model = model_named(program.model(studies, name) or method or "REML")
+        found = model.fit(program.studies(studies))
+        if program.intervals["mu"] not in found.methods("mu"):
             raise DataError(f"{like} has no counterpart of {found.model.name}. Leave out like.")
-        return noted(following(found, intervals), note)
+        return following(found, program.intervals)
     if method is not None:
         return model_named(method).fit(studies)
     model, note = default_model(studies)
     return noted(model.fit(studies), note)
-
-
-def with_variances(studies: Studies, program: str) -> Studies:
-    """Other programs leave out the studies that have no variance."""
-    expect_studies(studies, "fit")
-    if Known.suits(studies.batch):
-        return studies
-    if not (known := ~np.isnan(studies.variance)).any():
-        raise DataError(f"No study has a variance, which {program} needs. Leave out like.")
-    rest = np.array(studies.labels)[~known].tolist()
-    out = (Exclusion(x, f"it has no variance, which {program} needs") for x in rest)
-    origin = replace(studies.record.origin, excluded=(*studies.excluded, *out))
-    return studies.record.pick(known).record.changed(origin)

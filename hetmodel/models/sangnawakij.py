@@ -1,4 +1,4 @@
-"""Maximum likelihood for mean differences whose variances are missing."""
+"""Maximum likelihood for effects whose variances are missing."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from hetmodel.data.batch import Batch
 from hetmodel.data.studies import Studies
 from hetmodel.errors import ConvergenceError, DataError, choose, warn
 from hetmodel.families import Family
-from hetmodel.families.missing import Missing, require_raw_means
+from hetmodel.families.missing import Missing, require_sized
 from hetmodel.inference.base import Inference
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.numerics import t_value
@@ -101,7 +101,7 @@ class Sangnawakij(Model):
         return super()._accept(studies)
 
     def _prepare(self, batch: Batch) -> Batch:
-        require_raw_means(batch.measure, self.name)
+        require_sized(batch.measure, self.name)
         if self.ignore_variances:
             batch = batch.without_variances()
             Missing.accept_batch(batch, self.name)
@@ -156,10 +156,11 @@ class Sangnawakij(Model):
         if fit.sigma2 == 0:
             notes.append(
                 "sigma2 is estimated as 0, on the boundary: all the spread is put down to "
-                "heterogeneity, so J2 and I2 are 100%. Report their intervals, not these values."
+                "heterogeneity, so shares such as I2 are 100%. Report their intervals, not these "
+                "values."
             )
-        share = fit.interval("J2", "profile")
-        if share.upper - share.lower > 0.9:
+        share = fit.interval("J2") if "J2" in fit.quantities else None
+        if share and share.upper - share.lower > 0.9:
             notes.append(
                 "The interval for J2 spans almost all of 0 to 100%: the data cannot say how much "
                 "of the spread is heterogeneity. The interval for the mean allows for this."
@@ -169,7 +170,7 @@ class Sangnawakij(Model):
     def describe(self, fit: Fit) -> str:
         return (
             "The model had normal random effects. Where a study's variance was missing, it was "
-            "taken as a common variance among individuals divided by the effective sample size; "
+            "taken as one variance, common to all studies, divided by the effective sample size; "
             f"that variance and tau2 were estimated by {'restricted ' * self.reml}maximum "
             f"likelihood ({self.source})."
         )

@@ -17,7 +17,8 @@ from typing import Any
 from hetmodel._version import VERSION
 from hetmodel.analysis import influence
 from hetmodel.analysis.comparison import Comparison, compare, usual_models
-from hetmodel.analysis.sensitivity import missing_sensitivity, prior_sensitivity
+from hetmodel.analysis.missing import has_sensitivity, missing_sensitivity
+from hetmodel.analysis.sensitivity import prior_sensitivity
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError, expect, plural
 from hetmodel.inference.measures import QUANTITIES
@@ -152,18 +153,18 @@ class _Report:
 
     def models(self, section: _Section) -> None:
         studies = self.fit.studies
-        found = compare(studies, usual_models(self.bayesian), level=self.level)
+        found = compare(studies, usual_models(studies, self.bayesian), level=self.level)
         found = self._following(found)
         self.posterior = found.fits.get("Bayesian")  # type: ignore[assignment]
         section.say(*_beside(found, self.fit.notes))
         section.draw("The mean and the prediction interval under each model.", plots.models, found)
-        if 0 < studies.batch.missing[0] < studies.k:
-            section.say("Under other treatments of the missing SDs:")
-            section.say(
-                *_beside(
-                    self._following(missing_sensitivity(studies, level=self.level)), self.fit.notes
-                )
-            )
+        if has_sensitivity(studies):
+            others = missing_sensitivity(studies, level=self.level)
+            section.say("Under other treatments of what is missing:")
+            section.say(*_beside(self._following(others), self.fit.notes))
+            if others.model:
+                caption = "The mean and tau2, as the unreported SDs go from half to twice the rest."
+                section.draw(caption, plots.missing_sensitivity, self._following(others))
 
     def bayes(self, section: _Section) -> None:
         posterior = self.posterior or self.bayesian.fit(self.fit.studies)

@@ -92,6 +92,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Studies, dict[st
     part, origin = about["studies"], about["studies"]["origin"]
     origin |= {
         "notes": tuple(origin["notes"]),
+        "arms": tuple(map(tuple, origin.get("arms", ()))),
         "excluded": tuple(Exclusion(**x) for x in origin["excluded"]),
     }
     each, data = _arrays(part["each"]), _arrays(part["data"])

@@ -158,17 +158,18 @@ def wider_mean(fit: Any, level: float, before: str = " ") -> str:
     usual, wide = (fit.interval("mu", name, level) for name in ("hksj-floor", "calibrated"))
     scale, ratio = fit.studies.scale, (wide.upper - wide.lower) / (usual.upper - usual.lower)
     holds = [scale.null is not None and x.lower <= scale.null <= x.upper for x in (usual, wide)]
-    if not (ratio > 1.2 or (ratio > 1.0 and holds == [False, True])):
+    if not (ratio > 1.2 or holds == [False, True]):
         return ""
-    why = f"tau2 is uncertain with {plural(fit.k)}"
+    why, doubt = f"tau2 is uncertain with {plural(fit.k)}", ""
     if fit.inference.batch.design is None and fit.weights.max() > min(2.5 / fit.k, 0.7):
         top, share = fit.studies.labels[fit.weights.argmax()], render.percent(fit.weights.max())
         why = f"{top} has {share} of the weight, and would have less at a larger tau2"
+        doubt = " Hartung-Knapp's can cover too little beside such a study."
     lower, upper = natural(scale, wide.lower, wide.upper)
+    how = "is wider" if ratio > 1.0 else "lies elsewhere"
     return (
-        f"{before}The calibrated interval for the mean is wider, {lower} to {upper}, because "
-        f"{why}. "
-        "Hartung-Knapp's can cover too little here."
+        f"{before}The calibrated interval for the mean {how}, {lower} to {upper}, because "
+        f"{why}.{doubt}"
     )
 
 

@@ -79,7 +79,7 @@ class Calibration(Summarised):
                 "coverage"
             ]
             if not found.isna().all():
-                covers = f"{percent(found.min())} to {percent(found.max())}"
+                covers = " to ".join(dict.fromkeys(map(percent, (found.min(), found.max()))))
                 lines.append(
                     f"The {level_text(self.level)} {method} interval for {quantity} covers "
                     f"{covers}."
@@ -125,7 +125,9 @@ def calibrate(
             upper = max(limits.upper, wide.interval("tau2", "profile", level).upper)
             tau2 = [0.0, 0.25 * upper, upper]
     tau2 = sorted(set(map(float, tau2)))
-    replicates = replicates or (500 if family.second or isinstance(fit, Posterior) else 2000)
+    replicates = replicates or (
+        500 if family.second or family.fitted[0] or isinstance(fit, Posterior) else 2000
+    )
     slow = {"profile"} if family.second else set()  # over two parameters
     intervals = {}
     for quantity in map(quantity_named, quantities):

@@ -161,6 +161,29 @@ def _arms(rng: _Rng, shape: Any, n: Any, n1: Any, n2: Any, u: Any = None) -> tup
     return sizes, sizes
 
 
+def _hidden(missing: float, k: int) -> int:
+    return math.floor(_number("missing", missing, 0.0, 1.0) * k + 0.5)
+
+
+def _hide(rng: _Rng, variance: Array, missing: float) -> Array:
+    """Remove that share of each replicate's variances, at random."""
+    if hidden := _hidden(missing, k := variance.shape[1]):
+        variance[rng.permuted(np.broadcast_to(np.arange(k) < hidden, variance.shape), axis=1)] = (
+            np.nan
+        )
+    return variance
+
+
+def ratios_of_means(rng: _Rng, theta: Array, squares: Any, sizes: Any) -> dict[str, Array]:
+    """From each arm's squared CV and size: a gamma mean, and a chi-square sample CV."""
+    effect, variance = theta, np.zeros(theta.shape)
+    for sign, square, n in zip((1.0, -1.0), squares, sizes, strict=True):
+        error, df = np.maximum(square / n, 1e-12), np.maximum(n - 1.0, 1.0)
+        effect = effect + sign * np.log(rng.gamma(1.0 / error, error, theta.shape))
+        variance += error * rng.chisquare(df, theta.shape) / df
+    return {"effect": effect, "variance": variance}
+
+
 def _raw_means(
     rng: _Rng, theta: Array, sizes: dict[str, Array], sigma2: Any, missing: float
 ) -> dict[str, Any]:
@@ -168,15 +191,12 @@ def _raw_means(
     shape, within = theta.shape, draw("sigma2", sigma2, rng, theta.shape)
     true = within * sum(1.0 / n for n in sizes.values())
     data: dict[str, Any] = {"effect": theta + np.sqrt(true) * rng.standard_normal(shape), **sizes}
-    hidden = math.floor(_number("missing", missing, 0.0, 1.0) * shape[1] + 0.5)
-    if hidden < shape[1]:
+    if _hidden(missing, shape[1]) < shape[1]:
         arms = [(within * rng.chisquare(n - 1.0, shape) / (n - 1.0), n) for n in sizes.values()]
         data["variance"] = sum(square / n for square, n in arms)
         if len(arms) == 2:
             data["sample_variance"] = pooled_variance(*arms[0], *arms[1])
-        if hidden:
-            mask = np.broadcast_to(np.arange(shape[1]) < hidden, shape)
-            data["variance"][rng.permuted(mask, axis=1)] = np.nan
+        _hide(rng, data["variance"], missing)
     return data | {"true_variance": true, "sigma2": expected(sigma2, within)}
 
 
@@ -206,6 +226,31 @@ def _md(
     return _raw_means(rng, theta, {"n1": one, "n2": two}, sigma2, missing) | {"measure": "MD"}
 
 
+@_design("ROM")
+def _rom(
+    rng: _Rng,
+    theta: Array,
+    law: _Effects,
+    *,
+    cv: Any,
+    n: Any = None,
+    n1: Any = None,
+    n2: Any = None,
+    missing: float = 0.0,
+) -> dict[str, Any]:
+    one, two = _arms(rng, theta.shape, n, n1, n2)
+    square = draw("cv", cv, rng, theta.shape) ** 2
+    data = ratios_of_means(rng, theta, (square, square), (one, two))
+    _hide(rng, data["variance"], missing)
+    return {
+        **data,
+        "true_variance": square / one + square / two,
+        "n1": one,
+        "n2": two,
+        "measure": "ROM",
+    }
+
+
 @_design("SMD")
 def _smd(
     rng: _Rng,
@@ -233,6 +278,8 @@ def _smd(
 def _treated(measure: str, control: Array, effect: Any) -> Array:
     if measure == "OR":
         return special.expit(special.logit(control) + effect)
+    if measure == "HR":
+        return -np.expm1(np.log1p(-control) * np.exp(effect))
     risk = control * np.exp(effect) if measure == "RR" else control + effect
     return np.clip(risk, _LEAST_RISK, 1.0 - _LEAST_RISK)
 
@@ -291,16 +338,17 @@ def _binary(
     n: Any = None,
     n1: Any = None,
     n2: Any = None,
+    missing: float = 0.0,
 ) -> dict[str, Any]:
     """Binomial counts about the control arm's `risk`, with zero cells treated as in real data."""
-    measure = choose("measure", measure, ("OR", "RR", "RD"))
+    measure = choose("measure", measure, ("OR", "RR", "RD", "HR"))
     one, two = (np.round(sizes) for sizes in _arms(rng, theta.shape, n, n1, n2))
     control = draw("risk", risk, rng, theta.shape)
     if control.max() >= 1:
         raise DataError("risk must lie between 0 and 1.")
     tables = binomial_tables(rng, measure, theta, control, one, two)
     truth: dict[str, Any] = {"mu": law.mu}
-    if measure != "OR" and not FORMAT_1.get():
+    if measure in ("RR", "RD") and not FORMAT_1.get():
         many = (2 + (1 << 16) // theta.shape[1], theta.shape[1])
         risks = draw("risk", risk, np.random.default_rng(0), many)
         spaced = np.quantile(risks, (np.arange(256) + 0.5) / 256, method="inverted_cdf")
@@ -310,4 +358,6 @@ def _binary(
         truth = {**truth, "possible": lambda new: _possible(measure, others, new)}
     p = _treated(measure, control, truth["mu"])
     true = two_by_two(measure, one * p, one * (1 - p), two * control, two * (1 - control))[1]
+    if _hidden(missing, theta.shape[1]):
+        tables |= {"variance": _hide(rng, tables["variance"], missing), "n1": one, "n2": two}
     return {**tables, "true_variance": true, "measure": measure} | truth

@@ -10,9 +10,10 @@ from scipy import special
 
 from hetmodel.data.conversions import hedges_correction, pooled_variance, smd_variance
 from hetmodel.data.counts import one_count
+from hetmodel.data.scales import SIZED_RATIOS
 from hetmodel.data.studies import Studies
 from hetmodel.kernels.jit import Array
-from hetmodel.simulation.designs import binomial_tables, possible_effects
+from hetmodel.simulation.designs import binomial_tables, possible_effects, ratios_of_means
 
 _Rng = np.random.Generator
 _Each = Mapping[str, Array]
@@ -55,20 +56,17 @@ def _noise(rng: _Rng, df: Array, shape: tuple[int, ...]) -> Array:
     return rng.chisquare(df := np.maximum(df, 1.0), shape) / df
 
 
-def _two_means(rng: _Rng, measure: str, theta: Array, each: _Each) -> _Drawn:
-    n, sd = [each["n1"], each["n2"]], [each["sd1"], each["sd2"]]
-    if measure == "ROM":  # each arm keeps its coefficient of variation
-        sd = [sd[0] / each["mean1"], sd[1] / each["mean2"]]
-    squares = [s * s * _noise(rng, m - 1.0, theta.shape) for s, m in zip(sd, n, strict=True)]
-    if measure == "MD":
-        effect = rng.normal(theta, np.sqrt(sd[0] ** 2 / n[0] + sd[1] ** 2 / n[1]))
-        pooled = pooled_variance(squares[0], n[0], squares[1], n[1])
-        variance = squares[0] / n[0] + squares[1] / n[1]
-        return {"effect": effect, "variance": variance, "sample_variance": pooled}
-    errors = (np.maximum(s * s / m, 1e-12) for s, m in zip(sd, n, strict=True))
-    one, two = (rng.gamma(1.0 / error, error, theta.shape) for error in errors)
-    variance = squares[0] / (n[0] * one**2) + squares[1] / (n[1] * two**2)
-    return {"effect": theta + np.log(one / two), "variance": variance}
+def _difference(rng: _Rng, measure: str, theta: Array, each: _Each) -> _Drawn:
+    n1, n2, true = each["n1"], each["n2"], (each["sd1"] ** 2, each["sd2"] ** 2)
+    one, two = (x * _noise(rng, n - 1.0, theta.shape) for x, n in zip(true, (n1, n2), strict=True))
+    effect = rng.normal(theta, np.sqrt(true[0] / n1 + true[1] / n2))
+    pooled = pooled_variance(one, n1, two, n2)
+    return {"effect": effect, "variance": one / n1 + two / n2, "sample_variance": pooled}
+
+
+def _ratio(rng: _Rng, measure: str, theta: Array, each: _Each) -> _Drawn:
+    squares = [np.square(each[f"sd{arm}"] / each[f"mean{arm}"]) for arm in "12"]
+    return ratios_of_means(rng, theta, squares, (each["n1"], each["n2"]))
 
 
 def _mean(rng: _Rng, measure: str, theta: Array, each: _Each) -> _Drawn:
@@ -92,8 +90,8 @@ _WAYS: list[tuple[tuple[str, ...], tuple[str, ...], Callable[..., _Drawn], str]]
     (("IRR",), ("events2", "time1", "time2"), _rates, "Poisson counts"),
     (("PLO", "PR", "PFT"), ("events", "n"), _one_count, "binomial counts"),
     (("IRLN",), ("events", "time"), _one_count, "Poisson counts"),
-    (("MD",), _ARMS, _two_means, "means with their sample SDs"),
-    (("ROM",), (*_ARMS, "mean1", "mean2"), _two_means, "means with their sample SDs"),
+    (("MD",), _ARMS, _difference, "means with their sample SDs"),
+    (("ROM",), (*_ARMS, "mean1", "mean2"), _ratio, "means with their sample SDs"),
     (("MD", "MEAN", "MC"), ("unit", "dof"), _mean, "means with their sample SDs"),
     (("SMD", "SMCC"), ("unit", "dof"), _standardised, "means with their sample SDs"),
 ]
@@ -123,11 +121,17 @@ class Redraw:
         if not count:
             return f"The studies are drawn as {plain}."
         if count == self.k:
-            return f"The studies are drawn as {self.what}, about normal true effects."
+            cut = (
+                " A risk is kept within 0 and 1, and the true values are those of the effects so "
+                "kept."
+            ) * (self.measure in ("RR", "RD", "PR"))
+            return f"The studies are drawn as {self.what}, about normal true effects.{cut}"
         return f"{count} of the studies are drawn as {self.what}, and the rest as normal effects."
 
     def apply(self, data: dict[str, Any], rng: _Rng, tau2: float) -> dict[str, Any]:
         shape, mu = data["effect"].shape, data["mu"]
+        if self.parts and self.measure in SIZED_RATIOS:  # it follows from the new variances
+            data.pop("sample_variance", None)
         for rows, way, each in self.parts:
             theta = rng.normal(mu, tau2**0.5, (shape[0], int(rows.sum())))
             for name, values in way(rng, self.measure, theta, each).items():

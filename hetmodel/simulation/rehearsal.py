@@ -31,7 +31,8 @@ def _try(study: Study, chunk: Chunk, found: Rehearsal, given: set[Any]) -> None:
     for position, (label, entrant) in enumerate(study.models.items()):
         if not (entrant.complete_cases or entrant.model.family.suits(batch)):
             raise DataError(
-                f"{label} needs every variance. Use Sangnawakij, or drop those studies with "
+                f"{label} needs every variance. Use Sangnawakij or imputed, or drop those studies "
+                "with "
                 f'{{ model = "{entrant.model.name}", complete_cases = true }}.'
             )
         fits = chunks.fit(entrant, batch)

@@ -55,6 +55,7 @@ _SOURCES: dict[str, Callable[..., Array]] = {
     "integers": _ranged(lambda rng, a, b, shape: 1.0 * rng.integers(a, b, shape, endpoint=True)),
     "gamma": lambda rng, shape, form, scale: rng.gamma(form, scale, shape),
     "normal": _positive_normal,
+    "lognormal": lambda rng, shape, median, spread: median * rng.lognormal(0.0, spread, shape),
     "values": _given,
     "sample": lambda rng, shape, *values: rng.choice(np.array(values, dtype=float), shape),
     "multiples": lambda rng, shape, step: step * np.arange(1.0, shape[1] + 1)[None],
@@ -94,6 +95,8 @@ def expected(source: Any, values: Array) -> float:
         return float(np.mean(arguments))
     if kind == "gamma":
         return float(np.prod(arguments))
+    if kind == "lognormal":
+        return float(arguments[0] * math.exp(0.5 * arguments[1] ** 2))
     if kind == "normal":
         mean, sd = arguments
         if not sd or FORMAT_1.get():

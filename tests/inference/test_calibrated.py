@@ -158,3 +158,39 @@ def test_both_subgroup_tests_are_printed_or_excused(bcg):
     )
     lacking = hm.subgroups(hm.Studies.from_frame(table, measure="MEAN"), "a")
     assert any("cannot be made" in x and "share tau2" in x for x in lacking.notes)
+
+
+def test_like_metafor_keeps_tables_with_no_events_or_only_events():
+    """rma(measure="OR", ...) and the same for RR, by metafor 3.8."""
+    counts = {
+        "ai": [0, 25, 3, 9, 1],
+        "n1i": [20, 25, 30, 40, 50],
+        "ci": [0, 25, 9, 4, 8],
+        "n2i": [22, 25, 30, 41, 52],
+    }
+    for measure, expected in {
+        "OR": (-0.5424140, 1.3073420),
+        "RR": (-0.3115970, 0.6468035),
+    }.items():
+        studies = hm.Studies.from_frame(
+            pd.DataFrame(counts | {"g": list("ababa")}), measure=measure
+        )
+        fit = hm.fit(studies, like="metafor")
+        assert (studies.k, fit.k, fit.studies.excluded) == (3, 5, ())
+        assert (fit.mu, fit.tau2) == approx(expected, rel=1e-5)
+        assert fit.studies.column("g").tolist() == list("abaab")
+
+
+def test_a_subgroup_difference_within_the_standard_errors_is_doubted():
+    studies = hm.Studies(
+        [0.10, 0.11, 0.12, 0.15, 0.16, 0.17], [0.04] * 6, data={"g": list("aaabbb")}
+    )
+    assert "Do not rely" in hm.subgroups(studies, "g").calibrated_test.note
+
+
+def test_a_calibrated_mean_that_alone_holds_zero_is_shown():
+    text = " ".join(str(hm.fit(hm.Studies([0.82, 0.45, 0.4], [0.03, 0.09, 0.15]))).split())
+    assert "mean lies elsewhere, -0.005" in text
+    assert "cover too little beside" not in str(
+        hm.fit(hm.Studies([0.55, 0.95, 0.15, 0.65], [0.1] * 4))
+    )

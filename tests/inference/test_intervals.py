@@ -110,14 +110,16 @@ def test_the_joint_propimp_is_the_extreme_over_shared_levels(partly):
     reach = np.abs(np.array(limits(fit, "mu")) - fit.mu).max()
 
     def ratio(angle, side):
-        tau = limits(fit, "tau", level=2 * stats.norm.cdf(1.959964 * np.sin(angle)) - 1)[side < 0]
+        tau = limits(fit, "tau", "profile", 2 * stats.norm.cdf(1.959964 * np.sin(angle)) - 1)[
+            side < 0
+        ]
         return side * tau / (abs(fit.mu) + side * reach * np.cos(angle))
 
     expected = [
         abs(optimize.minimize_scalar(ratio, bounds=(0.1, 1.5), args=(side,)).fun)
         for side in (1, -1)
     ]
-    assert limits(fit, "CV_B") == approx(expected, rel=1e-5)
+    assert limits(fit, "CV_B", "propimp") == approx(expected, rel=1e-5)
 
 
 def test_one_study():

@@ -16,6 +16,7 @@ EXACT = hm.Bayesian(engine="exact")
 # Each model, with how many of the first studies lack a variance.
 CASES = [
     *((model, 0) for model in (*KNOWN, EXACT)),
+    (hm.Imputed(), 1),
     *((hm.Sangnawakij(reml), lacking) for reml, lacking in ((False, 99), (True, 2))),
 ]
 POWERS = {"mu": 1, "prediction": 1, "tau": 1, "tau2": 2, "sigma2": 2}

@@ -201,7 +201,7 @@ def test_the_integrated_intervals_match_their_definition(lung):
     for name, variance in (("mu", c / w.sum(1)), ("prediction", c * (share + 1 / w.sum(1)))):
         below = [
             np.average(stats.t.cdf((x - mu) / np.sqrt(variance), k - 1), weights=weights)
-            for x in limits(fit, name)
+            for x in limits(fit, name, "integrated")
         ]
         assert below == approx([0.025, 0.975], abs=1e-6)
     assert fit.test("mu").p == approx(

@@ -82,7 +82,7 @@ def test_calibrate_draws_as_the_data_arose(measure, columns, draw):
                 name,
                 method,
             )
-            assert row["median_width"] == approx(np.median(found.upper - found.lower), rel=0.06), (
+            assert row["width"] == approx(np.mean(found.upper - found.lower), rel=0.05), (
                 name,
                 method,
             )

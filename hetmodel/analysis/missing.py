@@ -1,0 +1,244 @@
+"""How much the answer turns on what is assumed of missing SDs and missing arms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hetmodel._frozen import lazy
+from hetmodel.analysis.comparison import SHOWN, Comparison
+from hetmodel.data.scales import RAW_MEANS
+from hetmodel.data.studies import Studies, expect_studies
+from hetmodel.errors import UnavailableError, notes_only, plural
+from hetmodel.families.imputed import filled_in
+from hetmodel.inference.arms import arm_based, borrowed_smds
+from hetmodel.inference.calibrated import mixed_limits
+from hetmodel.inference.numerics import check_level
+from hetmodel.kernels.jit import Array
+from hetmodel.models.base import Model, default_model, model_named
+from hetmodel.models.estimators import REML
+from hetmodel.models.imputed import Imputed
+from hetmodel.models.sangnawakij import Sangnawakij
+from hetmodel.output.render import Block, Grid
+from hetmodel.output.write import plain, records
+from hetmodel.results import summary
+from hetmodel.results.base import Fits, following
+from hetmodel.results.fit import Fit
+from hetmodel.results.rows import Row
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FACTORS = (0.5, 0.75, 1.0, 1.5, 2.0)
+
+
+@dataclass(frozen=True, repr=False)
+class MissingSensitivity(Comparison):
+    """`means` has the analyses that give only a mean, and `scaled()` those with other SDs."""
+
+    means: Mapping[str, Row] = field(default_factory=dict)
+    model: Model | None = None  # for the scaled SDs, if there are any to scale
+
+    def _fits_at(self, factors: Array) -> Fits:
+        if self.model is None:
+            raise UnavailableError("This needs some studies with a variance and some without.")
+        batch, lacking = filled_in(self.studies.batch), np.isnan(self.studies.variance)
+        variance = batch.variance * np.where(lacking, np.square(factors)[:, None], 1.0)
+        fits = self.model.fit_many(np.broadcast_to(batch.effect, variance.shape), variance)
+        return following(fits, self.fits["complete cases"].inference.chosen)
+
+    def scaled(self, factors: Any = FACTORS) -> pd.DataFrame:
+        """mu and tau2 with their limits, if the unreported SDs are these multiples of the others."""
+        import pandas as pd
+
+        fits, columns = self._fits_at(factors := np.array(factors, float, ndmin=1)), {}
+        for name in ("mu", "tau2"):
+            limits = fits.interval(name, level=self.level) if fits.methods(name) else None
+            columns[name] = fits.estimate(name)
+            columns[f"{name}_lower"] = limits.lower if limits else np.nan * factors
+            columns[f"{name}_upper"] = limits.upper if limits else np.nan * factors
+        return pd.DataFrame(columns, index=pd.Index(factors, name="factor"))
+
+    def _holds_zero(self, name: str, factors: Array) -> Array:
+        limits = self._fits_at(factors).interval(name, level=self.level)
+        return (limits.lower <= 0) & (limits.upper >= 0)
+
+    @lazy
+    def tipping(self) -> dict[str, float | None]:
+        """For mu and tau2, the factor nearest 1 at which the interval starts or ceases to hold 0."""
+        found: dict[str, float | None] = {}
+        if self.model is None:
+            return found
+        for name in ["mu"] * (self.studies.scale.null is not None) + ["tau2"] * self.model.random:
+            factors = 2.0 ** np.linspace(-1.0, 1.0, 201)
+            changes = np.flatnonzero(np.diff(self._holds_zero(name, factors)))
+            found[name] = None
+            if len(changes):
+                at = changes[np.abs(changes - 99.5).argmin()]
+                fine = np.linspace(factors[at], factors[at + 1], 101)
+                found[name] = float(fine[np.diff(self._holds_zero(name, fine)).argmax() + 1])
+        return found
+
+    def _tipping_text(self, name: str, factor: float | None) -> str:
+        what = (
+            "tau2 includes 0"
+            if name == "tau2"
+            else f"the mean includes {self.studies.scale.natural(0.0):g}"
+        )
+        held = self._holds_zero(name, np.ones(1))[0]
+        if factor is None:
+            what = what if held else what.replace("includes", "excludes")
+            return f"The interval for {what} at every factor from 0.5 to 2."
+        side = "below" if factor < 1 else "above"
+        what = what if not held else what.replace("includes", "excludes")
+        return (
+            f"The conclusion changes at a factor of {factor:.2f}: just {side} it, the interval for "
+            f"{what}."
+        )
+
+    def table(self, quantities: Any = SHOWN) -> pd.DataFrame:
+        table = super().table(quantities)
+        for name, row in self.means.items() if "mu" in table else ():
+            table.loc[name, ["mu", "mu_lower", "mu_upper", "mu_method"]] = list(row[:4])
+        return table
+
+    def to_dict(self) -> dict[str, Any]:
+        more: dict[str, Any] = {"means": {name: row._asdict() for name, row in self.means.items()}}
+        more |= {"scaled": records(self.scaled()) if self.model else [], "tipping": self.tipping}
+        return super().to_dict() | plain(more)
+
+    def grids(self) -> list[Block]:
+        blocks, scale = super().grids(), self.studies.scale
+
+        def mean(*values: float) -> str:
+            return "{} [{}, {}]".format(*summary.natural(scale, *values))
+
+        blocks += [f"{name}: {mean(*row[:3])}. {row.note}" for name, row in self.means.items()]
+        if self.model:
+            lines = [
+                [f"{factor:g}", mean(*row[:3]), summary.with_interval("tau2", *row[3:])]
+                for factor, row in zip(FACTORS, self.scaled().to_numpy(), strict=True)
+            ]
+            blocks.append(
+                "If the unreported SDs are a multiple of the reported ones, taken as known:"
+            )
+            blocks.append(Grid(["factor", scale.label, "tau2"], lines))
+            blocks += [" ".join(self._tipping_text(*x) for x in self.tipping.items())] * bool(
+                self.tipping
+            )
+        return blocks
+
+
+def _unused_arms(studies: Studies) -> tuple[Array, Array]:
+    """The means and the sizes of both arms, in the rows that gave no effect."""
+    rows = np.array([row[1:5] for row in studies.record.origin.arms], dtype=float).reshape(-1, 4)
+    return rows[:, :2], rows[:, 2:]
+
+
+def _arm_based(studies: Studies, level: float) -> dict[str, Row]:
+    (means, sizes), each = _unused_arms(studies), studies.record.each
+    lone = np.isfinite(means + sizes).sum(axis=1) == 1
+    if studies.measure != "MD" or not lone.any() or not {"mean1", "mean2", "n1"} <= each.keys():
+        return {}
+    own = [np.column_stack([each[f"{name}1"], each[f"{name}2"]]) for name in ("mean", "n")]
+    whole = np.isfinite(own[0] + own[1]).all(axis=1)
+    if whole.sum() < 2:
+        return {}
+    rows = (np.vstack([x[whole], more[lone]]) for x, more in zip(own, (means, sizes), strict=True))
+    note = (
+        f"It adds {plural(int(lone.sum()), 'lone arm', 'lone arms')} to "
+        f"{plural(int(whole.sum()))}, "
+        "and uses no SDs. Lone arms compare different centres, so it assumes that which arm a "
+        "centre "
+        "reports is unrelated to that centre's own level."
+    )
+    return {"arm-based": Row(*arm_based(next(rows), next(rows), level), "arm-based", note)}
+
+
+def _borrowed(studies: Studies, level: float) -> dict[str, Row]:
+    (means, sizes), each = _unused_arms(studies), studies.record.each
+    both = np.isfinite(means + sizes).all(axis=1)
+    if studies.measure != "SMD" or not both.any() or not {"sd1", "sd2", "n1"} <= each.keys():
+        return {}
+    n1, n2 = each["n1"], each["n2"]
+    sd = np.sqrt(((n1 - 1) * each["sd1"] ** 2 + (n2 - 1) * each["sd2"] ** 2) / (n1 + n2 - 2))
+    has, unit = np.isfinite(sd), (1.0 / sizes[both]).sum(axis=1)
+    if not has.any():
+        return {}
+    gaps = means[both, 0] - means[both, 1]
+    effect, variance = borrowed_smds(
+        studies.effect[has], sd[has], gaps, unit, (1 / n1 + 1 / n2)[has]
+    )
+    with notes_only():
+        every = Studies(np.r_[studies.effect, effect], np.r_[studies.variance, variance])
+    lower, upper = mixed_limits(every.batch, np.zeros(1, bool), False, level)[0].tolist()
+    note = (
+        f"It adds {plural(len(effect))} with means but no SD, standardised by the others' mean SD. "
+        "That assumes one instrument in all studies, and says nothing of tau2."
+    )
+    return {"borrowed SDs": Row(REML().fit(every).mu, lower, upper, "calibrated", note)}
+
+
+def _with_other_sds(studies: Studies, model: Model) -> dict[str, Fit]:
+    batch, lacking, fits = studies.batch, np.isnan(studies.variance), {}
+    assert batch.unit is not None
+    reported = batch.sample_variances[0]
+    choices = {
+        "pooled": batch.within[1][0],
+        "smallest": np.nanmin(reported),
+        "largest": np.nanmax(reported),
+    }
+    for name, sigma2 in choices.items():
+        variance = np.where(lacking, sigma2 * batch.unit[0], studies.variance)
+        source = np.where(lacking, f"{name} SD", studies.variance_source).astype(object)
+        label = f"{name} SD ({sigma2**0.5:.3g})" if studies.measure in RAW_MEANS else f"{name} v/u"
+        fits[label] = model.fit(studies.record.changed(variance=variance, source=source))
+    return fits
+
+
+def has_sensitivity(studies: Studies) -> bool:
+    lacking = np.isnan(studies.variance)
+    return bool(
+        0 < lacking.sum() < studies.k or _arm_based(studies, 0.95) or _borrowed(studies, 0.95)
+    )
+
+
+def missing_sensitivity(
+    studies: Studies, method: str | Model = "REML", *, level: float = 0.95
+) -> MissingSensitivity:
+    """The result under other treatments of missing SDs, and with the rows that gave no effect.
+
+    Where some variances are missing: complete cases, the joint model, imputation, and the missing
+    SDs set to the pooled, least and greatest, or to half to twice the reported. `method` fits all
+    but the joint model. One-armed rows bring the arm-based model, and SMDs without SDs borrow them.
+    """
+    expect_studies(studies, "missing_sensitivity")
+    level, model, lacking = check_level(level), model_named(method), np.isnan(studies.variance)
+    means, partly = (
+        _arm_based(studies, level) | _borrowed(studies, level),
+        0 < lacking.sum() < studies.k,
+    )
+    if not (partly or means):
+        raise UnavailableError(
+            "This needs some studies with a variance and some without, rows with one arm, or SMDs "
+            "from means without SDs."
+        )
+    fits = {} if lacking.all() else {"complete cases": model.fit(studies.record.pick(~lacking))}
+    remarks, pointwise = [], model.family.second is None
+    if lacking.any():
+        fits["joint model"] = Sangnawakij().fit(studies)
+    if partly:
+        fits |= _with_other_sds(studies, model)
+        remarks.append(
+            f"All but the joint model are fitted by {model.title}. Those with a chosen SD take it "
+            "as known. If the unreported SDs are half as large again, the usual interval for tau2 "
+            "misses far too often: read the rows by factor."
+        )
+        if default_model(studies)[0] == Imputed() and pointwise and model.random:
+            fits["imputed"] = Imputed(model).fit(studies)
+    found = MissingSensitivity(studies, fits, {}, level, "Sensitivity to missing SDs", "analysis")
+    scaler = model.without_sampling() if partly else None
+    return replace(found, remarks=tuple(remarks), means=means, model=scaler)

@@ -1,0 +1,198 @@
+"""The `calibrated` intervals where some variances, or all, are missing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from hetmodel.families.base import FILLED, FITTED_SIGMA2, Family
+from hetmodel.families.imputed import Filled
+from hetmodel.inference.base import RANDOM, Limits, Request, interval
+from hetmodel.inference.calibrated import around_the_mean, mixed_limits
+from hetmodel.inference.estimates import Estimates
+from hetmodel.inference.mean_intervals import TAILS
+from hetmodel.inference.measures import MEAN, PREDICTION, QUANTITIES, VARIANCE, Point
+from hetmodel.inference.numerics import lowest, t_value, z_value
+from hetmodel.inference.ratio_intervals import for_cv, with_edges
+from hetmodel.inference.region import Region
+from hetmodel.inference.variance_intervals import EMPTY
+from hetmodel.kernels import profile
+from hetmodel.kernels.calibrated import limits_without_variances
+from hetmodel.kernels.jit import Array
+from hetmodel.kernels.threads import frozen
+
+_ONE_SIGMA2 = (
+    "With no variance reported this assumes one SD for all studies. Where SDs differ as real ones "
+    "do, it covers too little from about 15 studies up."
+)
+_POOLED = (
+    "Where SDs differ, this sets tau2 against the pooled variance of the studies that report one, "
+    "taken as known."
+)
+_Rows = Callable[[Family, Array], Array]
+
+
+def _none_known(e: Estimates) -> Array:
+    return e.batch.missing == e.batch.k
+
+
+def _by_rows(e: Estimates, without: _Rows, with_some: _Rows, width: int = 2) -> Array:
+    """Each function gets the family of its replicates, and their positions."""
+    out, none = np.full((len(e.batch), width), np.nan), _none_known(e)
+    usable = ~np.isnan(e.tau2)
+    if len(rows := np.flatnonzero(none & usable)):
+        out[rows] = without(e.family.like(e.batch.take(rows)), rows)
+    if len(rows := np.flatnonzero(~none & usable)):
+        out[rows] = with_some(Filled(e.batch.take(rows)), rows)
+    return out
+
+
+@cache
+def _shares(count: int) -> Array:
+    """Gauss-Jacobi nodes on (0, 1), whose weights hold the Beta(1, 1/8) prior."""
+    x, weights = special.roots_jacobi(count, -7.0 / 8.0, 0.0)
+    return frozen([0.5 * (x + 1.0), weights])
+
+
+def _located(e: Estimates, new: bool, level: float, width: int = 2) -> Array:
+    def without(family: Family, rows: Array) -> Array:
+        batch, out = family.batch, np.full((width, len(rows)), np.nan)
+        nodes = _shares(64 if batch.k.max() <= 40 else 256)
+        arguments = (1.0 * new, 0.5 - 0.5 * level, frozen(t_value(batch.df, level)), out)
+        batch.run(limits_without_variances, 200, nodes, *arguments)
+        return out.T
+
+    def with_some(family: Family, rows: Array) -> Array:
+        return mixed_limits(family.batch, ~family.fitted, new, level, width)
+
+    return e.cached(("located", new, level, width), lambda: _by_rows(e, without, with_some, width))
+
+
+@interval(MEAN, "calibrated", RANDOM, FITTED_SIGMA2)
+def _mean(e: Estimates, request: Request) -> Limits:
+    return Limits(_located(e, False, request.level).copy())
+
+
+TAILS[_mean] = lambda e: _located(e, False, 0.95, 3)[:, 2]
+
+
+@interval(PREDICTION, "calibrated", RANDOM, FITTED_SIGMA2)
+def _prediction(e: Estimates, request: Request) -> Limits:
+    return Limits(around_the_mean(e, _located(e, True, request.level), request.level))
+
+
+def _below(family: Family, tau2: Array) -> Array:
+    """P(F <= Q(tau2) / df), on degrees of freedom that allow for the imputation.
+
+    The first are for the scatter of the unknown variances, the second for the error in their mean.
+    """
+    assert isinstance(family, Filled)
+    batch, (scatter, count) = family.batch, family.scatter
+    sums, squares = np.zeros(tau2.shape), np.zeros(tau2.shape)
+    variance = np.where(family.imputed, batch.variance, 0.0)
+    for v in variance.T[family.imputed.any(axis=0), :, None]:
+        part = v / np.maximum(v + tau2, 1e-300)
+        sums, squares = sums + part, squares + part * part
+    k, df, scatter = batch.k[:, None], batch.df[:, None], scatter[:, None]
+    first = df / (1.0 + 1.5 * scatter * squares / k)
+    second = np.maximum(2.0 * count[:, None] / (scatter * np.square(sums / k) + 1e-9), 1.0)
+    return special.fdtr(first, second, batch.at(tau2).q / df)
+
+
+def f_profile(family: Family, level: float) -> Array:
+    """The outermost tau2 at which `_below` reaches each tail; it need not fall steadily."""
+    batch, tail = family.batch, 0.5 - 0.5 * level
+    variance = np.where(batch.present, batch.variance, np.nan)
+    least, most = 1e-3 * np.nanmin(variance, axis=1), np.nanmax(variance, axis=1)
+    top = (batch.common.q * most + most)[:, None]
+    while (short := _below(family, top) > 0.1 * tail).any() and top.max() < 1e250:
+        top = np.where(short, 16.0 * top, top)
+    logs = np.log(least)[:, None] + np.log(top / least[:, None]) * np.linspace(0.0, 1.0, 40)
+    scan = np.column_stack([0.0 * least, np.exp(logs)])
+    goals, p = np.array([1.0 - tail, tail]), _below(family, scan)
+    last = scan.shape[1] - 1
+    left = np.column_stack([(p < goals[0]).argmax(1) - 1, last - (p > goals[1])[:, ::-1].argmax(1)])
+    zero = np.column_stack([left[:, 0] < 0, ~(p > goals[1]).any(axis=1)])
+    left = np.clip(left, 0, last - 1)
+    a, b = (np.take_along_axis(scan, left + step, 1) for step in (0, 1))
+    fa, fb = (
+        special.ndtri(np.take_along_axis(p, left + x, 1)) - special.ndtri(goals) for x in (0, 1)
+    )
+    for _ in range(12):  # the Illinois method, on the normal deviate of p
+        x = b - fb * (b - a) / (fb - fa)
+        x = np.where(np.isfinite(x + fa + fb) & ~zero, x, np.where(fb == fa, b, 0.5 * (a + b)))
+        fx = special.ndtri(_below(family, x)) - special.ndtri(goals)
+        across = fx * fb < 0
+        a, fa, b, fb = np.where(across, b, a), np.where(across, fb, 0.5 * fa), x, fx
+    return np.where(np.isnan(p[:, :1]), np.nan, np.where(zero, 0.0, b))
+
+
+def _regions(family: Family, level: float, limits: Callable[[Region], Array]) -> Array:
+    """Over the restricted likelihood's region, with its cut times k / (k - 1).
+
+    With one residual degree of freedom that likelihood is flat, and the full one stands in.
+    """
+    df = family.batch.df
+    found = limits(Region(family, True, level, (df + 1.0) / df))
+    if (df == 1).any():
+        found[df == 1] = limits(Region(family, False, level, 2.0))[df == 1]
+    return found
+
+
+def _tau2_limits(e: Estimates, family: Family, level: float) -> Array:
+    return e.cached(("f-profile", level), lambda: f_profile(family, level))
+
+
+@interval(VARIANCE, "calibrated", RANDOM, FILLED)
+@interval(VARIANCE, "calibrated", RANDOM, FITTED_SIGMA2)
+def _variance(e: Estimates, request: Request) -> Limits:
+    function, level, none = request.quantity.function, request.level, _none_known(e)
+    empty = np.zeros(len(e.batch), bool)
+
+    def without(family: Family, rows: Array) -> Array:
+        def measure(tau2: Array, sigma2: Array | None) -> Array:
+            return function(Point(family, None, tau2, sigma2))
+
+        return _regions(family, level, lambda region: region.limits(measure=measure))
+
+    def with_some(family: Family, rows: Array) -> Array:
+        tau2, sigma2 = _tau2_limits(e, family, level), e.point.second
+        empty[rows] = tau2[:, 1] == 0
+        return function(Point(e.family, None, tau2, None if sigma2 is None else sigma2[rows], rows))
+
+    limits, population = _by_rows(e, without, with_some), request.quantity.name in ("J2", "I2_A")
+    notes = [(empty, EMPTY), (none & (e.batch.k >= 15), _ONE_SIGMA2)]
+    return Limits(limits, [*notes, (~none & e.family.fitted & population, _POOLED)])
+
+
+@for_cv("calibrated", FILLED)
+@for_cv("calibrated", FITTED_SIGMA2)
+def _cv(e: Estimates, level: float) -> Limits:
+    """PropImp, from the calibrated intervals for tau2 and for mu."""
+    z, size, mu = z_value(level), np.abs(e.mu), QUANTITIES["mu"]
+    mean = e.method(mu, "calibrated").function(e, Request(mu, level)).values
+    reach = np.abs(mean - e.mu[:, None]).max(axis=1)
+
+    def without(family: Family, rows: Array) -> Array:
+        se = reach[rows] / z / np.sqrt(1.0 + 1.0 / family.batch.df)  # as the region is wider
+        return _regions(family, level, lambda x: x.limits(profile.RATIO, mean=size[rows], se=se))
+
+    def with_some(family: Family, rows: Array) -> Array:
+        low, high = np.sqrt(_tau2_limits(e, family, level)).T[:, :, None]
+
+        def extreme(sign: float) -> Array:
+            def along(x: Array) -> Array:
+                tau = low + (high - low) * np.sin(0.5 * np.pi * x) ** 2
+                used = np.clip(sign * special.ndtri(_below(family, tau * tau)) / z, 0.0, 1.0)
+                left = sign * reach[rows, None] * np.sqrt(1.0 - used * used)
+                return sign * tau / (size[rows, None] + left)
+
+            return sign * lowest(along, len(rows), 3)[0]
+
+        return np.column_stack([extreme(1.0), extreme(-1.0)])
+
+    cv, notes = with_edges(_by_rows(e, without, with_some), reach >= size)
+    return Limits(cv, [*notes, (_none_known(e) & (e.batch.k >= 15), _ONE_SIGMA2)])
