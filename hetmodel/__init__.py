@@ -31,6 +31,7 @@ from hetmodel.inference.custom import interval_method
 from hetmodel.io.reader import read, read_all
 from hetmodel.models.base import Model, fit
 from hetmodel.models.bayesian import Bayesian, load
+from hetmodel.models.counts import GLMM, MantelHaenszel, Peto
 from hetmodel.models.estimators import (
     ML,
     REML,
@@ -58,6 +59,7 @@ DL, PM, HE, HS, SJ = DerSimonianLaird, PauleMandel, Hedges, HunterSchmidt, Sidik
 
 __all__ = [
     "DL",
+    "GLMM",
     "HE",
     "HS",
     "ML",
@@ -80,8 +82,10 @@ __all__ = [
     "HunterSchmidt",
     "Imputed",
     "Interval",
+    "MantelHaenszel",
     "Model",
     "PauleMandel",
+    "Peto",
     "Posterior",
     "Regression",
     "Sangnawakij",

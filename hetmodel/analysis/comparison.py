@@ -7,6 +7,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+
 from hetmodel.data.scales import SIZED_RATIOS
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import ConvergenceError, DataError, listing
@@ -180,7 +182,11 @@ def usual_models(studies: Studies, bayesian: str | Model = "Bayesian") -> list[s
 
 def _for_these(studies: Studies) -> list[str]:
     """The models that only such studies call for."""
-    return ["imputed"] * (default_model(studies)[0].name == "imputed")
+    counts, measure = studies.batch.counts, studies.measure
+    if counts is None or np.isnan(counts).any():
+        return ["imputed"] * (default_model(studies)[0].name == "imputed")
+    names = ("GLMM", "MH-random", "MH", "Peto")
+    return [name for name in names if measure in getattr(MODELS[name].family, "measures", ())]
 
 
 def _refuse_idle(model: Model, studies: Studies) -> None:
@@ -207,7 +213,9 @@ def compare(
         general = (
             name
             for name, kind in MODELS.items()
-            if kind.family in (Known, Missing) or not kind.__module__.startswith("hetmodel.")
+            if kind is Bayesian
+            or kind.family in (Known, Missing)
+            or not kind.__module__.startswith("hetmodel.")
         )
         models = sorted(general, key=lambda name: (name == "Bayesian", name == "Sangnawakij"))
         models = [*models, *_for_these(studies)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,49 @@ from hetmodel.results.base import Result
 CLAUSES = ("units", "sign", "order", "batch", "pickling")
 _POWERS = {"mu": 1, "prediction": 1, "tau": 1, "tau2": 2, "sigma2": 2}
 _SHOWN = ("mu", "prediction", "tau2", "sigma2", "I2", "J2", "M1")
-_Table = tuple[Array, Array, Array]  # effect, variance and n
+_Table = dict[str, Array]  # the arguments of `fit_many` for one meta-analysis
 
 
-def _tables(rng: np.random.Generator, lacking: int) -> Iterator[_Table]:
-    for k, tau2 in ((5, 0.0), (7, 0.02), (9, 1.0), (12, 0.1)):
-        n = rng.choice(np.arange(4.0, 200.0), k, replace=False)
-        variance = rng.uniform(0.3, 3.0, k) / n
-        effect = 0.5 + rng.standard_t(4, k) * np.sqrt(variance + tau2)
-        yield effect, np.where(np.arange(k) < lacking, np.nan, variance), n
+def _means(rng: np.random.Generator, k: int, tau2: float, lacking: int = 0) -> _Table:
+    n = rng.choice(np.arange(4.0, 200.0), k, replace=False)
+    variance = rng.uniform(0.3, 3.0, k) / n
+    effect = 0.5 + rng.standard_t(4, k) * np.sqrt(variance + tau2)
+    return {
+        "effect": effect,
+        "variance": np.where(np.arange(k) < lacking, np.nan, variance),
+        "n": n,
+    }
+
+
+def _counts(rng: np.random.Generator, k: int, tau2: float) -> _Table:
+    n1, n2 = rng.integers(20, 200, (2, k)) * 1.0
+    events = rng.binomial(
+        n1.astype(int), 0.05 * np.exp(np.clip(rng.normal(0, tau2**0.5, k), -2, 2))
+    )
+    return {
+        "events1": 1.0 * events,
+        "n1": n1,
+        "events2": 1.0 + rng.binomial(n2.astype(int), 0.1),
+        "n2": n2,
+    }
+
+
+def _in_units(table: _Table, unit: float) -> _Table | None:
+    """The same studies with their effects times `unit`, if they can be so."""
+    if "effect" in table:
+        return table | {"effect": unit * table["effect"], "variance": unit**2 * table["variance"]}
+    return {x[:-1] + "21"[x[-1] == "2"]: y for x, y in table.items()} if unit == -1 else None
+
+
+def _studies(table: _Table) -> Studies:
+    if "effect" in table:
+        return Studies(**table, measure="MEAN")
+    import pandas as pd
+
+    return Studies.from_frame(pd.DataFrame(table), measure="OR")
+
+
+_KINDS: tuple[Any, ...] = (_means, partial(_means, lacking=2), partial(_means, lacking=99), _counts)
 
 
 def _values(result: Result[Any], unit: float = 1.0) -> dict[str, Array]:
@@ -46,21 +81,24 @@ def _trials(
 ) -> Iterator[tuple[str, int, dict[str, Array], dict[str, Array]]]:
     import cloudpickle
 
-    def fit(effect: Array, variance: Array, n: Array) -> Result[float]:
-        return model.fit(Studies(effect, variance, n=n, measure="MEAN"))
-
-    padded = np.full((3, len(tables), 13), np.nan)
+    padded = {name: np.full((len(tables), 13), np.nan) for name in tables[0]}
     for at, table in enumerate(tables):
-        padded[:, at, 1 : len(table[0]) + 1] = table
+        for name, values in table.items():
+            padded[name][at, 1 : len(values) + 1] = values
     if "batch" in clauses:
-        many = _values(model.fit_many(padded[0], padded[1], n=padded[2], measure="MEAN"))
-    for at, (effect, variance, n) in enumerate(tables):
-        first, k = _values(single := fit(effect, variance, n)), len(n)
+        many = _values(model.fit_many(**padded, measure=_studies(tables[0]).measure))
+    for at, table in enumerate(tables):
+        first, k = _values(single := model.fit(_studies(table))), len(next(iter(table.values())))
         for clause, unit in (("units", 1e-3), ("units", 37.0), ("sign", -1.0)):
-            if clause in clauses:
-                yield clause, k, first, _values(fit(unit * effect, unit**2 * variance, n), unit)
+            if clause in clauses and (changed := _in_units(table, unit)):
+                yield clause, k, first, _values(model.fit(_studies(changed)), unit)
         for order in (np.arange(k)[::-1], np.roll(np.arange(k), 2)) if "order" in clauses else ():
-            yield "order", k, first, _values(fit(effect[order], variance[order], n[order]))
+            yield (
+                "order",
+                k,
+                first,
+                _values(model.fit(_studies({x: y[order] for x, y in table.items()}))),
+            )
         if "batch" in clauses:
             yield "batch", k, first, {name: x[:, at] for name, x in many.items()}
         if "pickling" in clauses:
@@ -79,12 +117,15 @@ def check_model(model: Model | str, *, skip: Sequence[str] = (), seed: int = 0) 
     """
     model, rng = model_named(model).without_sampling(), np.random.default_rng(seed)
     skipped = [choose("clause", x, CLAUSES) for x in ([skip] if isinstance(skip, str) else skip)]
-    clauses, refusals = [x for x in CLAUSES if x not in skipped], []
+    clauses = [x for x in CLAUSES if x not in skipped]
+    refusals: list[DataError] = []
     with notes_only():
-        for lacking in (0, 2, 99):
-            tables = list(_tables(rng, lacking))
+        for kind in _KINDS:
+            if kind is _counts and len(refusals) < len(_KINDS) - 1:
+                break
+            tables = [kind(rng, k, tau2) for k, tau2 in ((5, 0.0), (7, 0.02), (9, 1.0), (12, 0.1))]
             try:
-                model.fit(Studies(*tables[-1][:2], n=tables[-1][2], measure="MEAN"))
+                model.fit(_studies(tables[-1]))
             except DataError as error:
                 refusals.append(error)
                 continue
@@ -97,5 +138,5 @@ def check_model(model: Model | str, *, skip: Sequence[str] = (), seed: int = 0) 
                             f"{model.name} breaks {clause!r}: with {k} studies, {name} and its "
                             f"limits should be {values}, but are {second[name]}."
                         )
-    if len(refusals) == 3:
+    if len(refusals) == len(_KINDS):
         raise ContractError(f"{model.name} fits none of the trial studies. {refusals[0]}")

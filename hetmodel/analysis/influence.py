@@ -42,6 +42,7 @@ class Refits(Summarised):
         batch, k = self.studies.batch, self.fit.k
         model, rank = self.fit.model.for_batches(self.fit), np.argsort(self._order)
         size = max(_CELLS // k, 1)
+        defaults = {x: name for x in self.fit.quantities for name in self.fit.methods(x)[:1]}
         for start in range(0, k, size):
             steps = np.arange(start, min(start + size, k))[:, None]
             kept = rank <= steps if self._cumulative else rank != steps
@@ -50,7 +51,7 @@ class Refits(Summarised):
             changes = np.flatnonzero(np.diff(refits.missing > 0)) + 1
             for rows in np.split(np.arange(len(refits)), changes):
                 inference = model.infer(refits.take(rows) if len(changes) else refits)
-                yield Fits(model, inference.using(self.fit.inference.chosen))
+                yield Fits(model, inference.using(defaults))
 
     def _gather(self, values: Callable[[Fits], Any]) -> Array:
         return np.concatenate([values(fits) for fits in self._kept or self._batches()], axis=-1)

@@ -10,9 +10,10 @@ import numpy as np
 
 from hetmodel._frozen import lazy
 from hetmodel.analysis.comparison import SHOWN, Comparison
+from hetmodel.data.places import as_floats
 from hetmodel.data.scales import RAW_MEANS
 from hetmodel.data.studies import Studies, expect_studies
-from hetmodel.errors import UnavailableError, notes_only, plural
+from hetmodel.errors import DataError, UnavailableError, notes_only, plural
 from hetmodel.families.imputed import filled_in
 from hetmodel.inference.arms import arm_based, borrowed_smds
 from hetmodel.inference.calibrated import mixed_limits
@@ -54,7 +55,10 @@ class MissingSensitivity(Comparison):
         """mu and tau2 with their limits, if the unreported SDs are these multiples of the others."""
         import pandas as pd
 
-        fits, columns = self._fits_at(factors := np.array(factors, float, ndmin=1)), {}
+        factors = as_floats(np.ravel(factors), "factors")
+        if not (len(factors) and ((factors > 0) & (factors < np.inf)).all()):
+            raise DataError("Give one factor or more, each above 0, such as [0.5, 1, 2].")
+        fits, columns = self._fits_at(factors), {}
         for name in ("mu", "tau2"):
             limits = fits.interval(name, level=self.level) if fits.methods(name) else None
             columns[name] = fits.estimate(name)
@@ -89,6 +93,13 @@ class MissingSensitivity(Comparison):
             else f"the mean includes {self.studies.scale.natural(0.0):g}"
         )
         held = self._holds_zero(name, np.ones(1))[0]
+        main = self.fits.get("imputed", self.fits["joint model"]).interval(name, level=self.level)
+        if held != (main.lower <= 0 <= main.upper):
+            what = what if not held else what.replace("includes", "excludes")
+            return (
+                f"The fit's own interval for {what}, unlike that at a factor of 1, which takes the "
+                "SDs as known. So that conclusion is fragile, whatever the factor."
+            )
         if factor is None:
             what = what if held else what.replace("includes", "excludes")
             return f"The interval for {what} at every factor from 0.5 to 2."
@@ -179,6 +190,8 @@ def _borrowed(studies: Studies, level: float) -> dict[str, Row]:
         f"It adds {plural(len(effect))} with means but no SD, standardised by the others' mean SD. "
         "That assumes one instrument in all studies, and says nothing of tau2."
     )
+    if sd[has].max() > 3.0 * sd[has].min():
+        note += " The reported SDs differ more than threefold, which speaks against one instrument."
     return {"borrowed SDs": Row(REML().fit(every).mu, lower, upper, "calibrated", note)}
 
 

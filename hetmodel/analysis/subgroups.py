@@ -12,6 +12,7 @@ from scipy import special
 from hetmodel.analysis.comparison import Comparison
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, choose, listing, notes_only
+from hetmodel.families import Known
 from hetmodel.families.imputed import Filled
 from hetmodel.inference.base import POSTERIOR
 from hetmodel.inference.groups import RESAMPLES, between_groups
@@ -20,10 +21,12 @@ from hetmodel.inference.numerics import check_level
 from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
 from hetmodel.models.base import Model, default_model, model_named
+from hetmodel.models.bayesian import Bayesian
+from hetmodel.models.counts import CountModel
 from hetmodel.models.estimators import REML
 from hetmodel.models.imputed import Imputed
 from hetmodel.output.write import plain
-from hetmodel.results.base import Test, following
+from hetmodel.results.base import Test, choices, following
 from hetmodel.results.fit import Fit, expect_fit
 from hetmodel.results.regression import test_text
 
@@ -67,8 +70,9 @@ def subgroups(
         expect_fit(studies, "subgroups")
         method, chosen, studies = method or studies.model, studies.inference.chosen, studies.studies
     expect_studies(studies, "subgroups")
-    remarks, members = check_column(studies, by), members_of(studies, by)
     model = default_model(studies)[0] if method is None else model_named(method)
+    studies = model.prepare(studies) if isinstance(model, CountModel) else studies
+    remarks, members = check_column(studies, by), members_of(studies, by)
     shared = choose("tau2", tau2, ("separate", "shared")) == "shared"
     remarks += [
         f"Subgroup {name!r} has one study." for name, rows in members.items() if len(rows) == 1
@@ -89,6 +93,14 @@ def subgroups(
             name: _fit_group(model, studies.record.pick(rows), name, remarks)
             for name, rows in members.items()
         }
+    if (
+        model.family.second == "sigma2"
+        and not Known.suits(studies.batch)
+        and not isinstance(model, Bayesian)
+    ):
+        chosen = choices(None, {"tau2": "calibrated", "M1": "calibrated"}) | dict(
+            chosen
+        )  # in every subgroup
     calibrated = None
     test, fits = None, {name: following(fit, chosen) for name, fit in fits.items()}
     usable = next(iter(fits.values())).methods

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +11,8 @@ from scipy import special
 
 from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Normal, Uniform
-from hetmodel.bayes.posterior import PosteriorInference, study_effects
-from hetmodel.data.batch import Batch
+from hetmodel.bayes.posterior import PosteriorInference
+from hetmodel.families.base import normal_posterior
 from hetmodel.inference import measures, mixture
 from hetmodel.inference.measures import Point, Quantity, from_cv
 from hetmodel.inference.mixture import Mixture, Nodes, Variable, prior_rows
@@ -92,7 +93,7 @@ class ExactPosterior(PosteriorInference):
                 variance = batch.variance[0, i]
                 if np.isnan(variance):
                     variance = nodes.sigma2 * batch.unit[0, i]  # type: ignore[index]
-                mean, own, pull = study_effects(
+                mean, own, pull = normal_posterior(
                     batch.effect[0, i], variance, nodes.mean, nodes.tau2
                 )
                 return mean, np.sqrt(own + np.square(pull * nodes.sd))
@@ -108,6 +109,9 @@ class ExactPosterior(PosteriorInference):
             return np.square(nodes.mean - centre[nodes.rows, None]) + np.square(nodes.sd)
 
         return np.sqrt(self.mixture.expect(square))
+
+    def least_error(self) -> float:
+        return float(np.sqrt(1.0 / self.mixture.expect(lambda nodes: nodes.sd**-2.0)[0]))
 
     def log_evidence(self) -> Array:
         """The log marginal likelihood, less a constant that no prior changes."""
@@ -133,13 +137,13 @@ class ExactPosterior(PosteriorInference):
         return {name: values.reshape(shape) for name, values in draws.items()}
 
 
-def bayes_factor(batch: Batch, priors: Priors, parameter: str) -> float:
+def bayes_factor(posterior: Callable[[Priors], Any], priors: Priors, parameter: str) -> float:
     """The evidence for mu = 0 or tau = 0, over that for the full model.
 
     The null is the same model under a prior squeezed to a point, far inside any standard error.
     """
-    full = ExactPosterior(batch, priors)
-    tiny = 1e-7 * float(np.sqrt(1.0 / full.mixture.expect(lambda nodes: nodes.sd**-2.0)[0]))
+    full = posterior(priors)
+    tiny = 1e-7 * full.least_error()
     point = {"mu": Normal(0.0, tiny)} if parameter == "mu" else {"tau": Uniform(0.0, tiny)}
-    null = ExactPosterior(batch, replace(priors, **point))
+    null = posterior(replace(priors, **point))
     return float(np.exp(null.log_evidence() - full.log_evidence())[0])

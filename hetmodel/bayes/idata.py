@@ -11,10 +11,11 @@ import numpy as np
 from hetmodel.bayes import compat
 from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Normal
-from hetmodel.bayes.posterior import PARAMETERS, SampledPosterior, study_effects
+from hetmodel.bayes.posterior import PARAMETERS, SampledPosterior
 from hetmodel.bayes.sampling import study_names
 from hetmodel.data.batch import Batch
-from hetmodel.families import family_of
+from hetmodel.families import Family, family_of
+from hetmodel.families.counts import Counts
 from hetmodel.inference.base import quiet
 from hetmodel.kernels.jit import Array
 
@@ -27,13 +28,13 @@ def _study_variances(batch: Batch, draws: dict[str, Array]) -> Array:
     )
 
 
-def complete(batch: Batch, draws: dict[str, Array], rng: np.random.Generator) -> dict[str, Array]:
+def complete(family: Family, draws: dict[str, Array], rng: np.random.Generator) -> dict[str, Array]:
     """Add a new study's effect, and each study's own from its normal conditional."""
     mu, tau = draws["mu"], draws["tau"]
     added = {"prediction": mu + tau * rng.standard_normal(mu.shape)}
-    if batch.design is None:
-        variance = _study_variances(batch, draws)
-        mean, own, _ = study_effects(batch.effect[0], variance, mu[..., None], tau[..., None] ** 2)
+    if family.batch.design is None and "theta" not in draws:
+        second = draws["sigma"][..., None] ** 2 if "sigma" in draws else None
+        mean, own, _ = family.study_effects(mu[..., None], tau[..., None] ** 2, second)
         added["theta"] = mean + np.sqrt(own) * rng.standard_normal(mean.shape)
     return draws | added
 
@@ -67,7 +68,7 @@ def _prior_draws(priors: Priors, count: int, rng: np.random.Generator) -> dict[s
 
 
 def groups_for(
-    batch: Batch,
+    family: Family,
     priors: Priors,
     labels: Sequence[str],
     draws: dict[str, Array],
@@ -76,10 +77,19 @@ def groups_for(
     """The log-likelihood and the predictive groups are for new studies: theta is integrated out."""
     import xarray
 
-    studies, effect = study_names(labels), batch.effect[0]
+    batch, studies, effect = family.batch, study_names(labels), family.batch.effect[0]
     groups = {"posterior": _dataset(_with_measures(batch, priors, draws), studies)}
     if batch.design is not None:
         return groups
+    if isinstance(family, Counts):
+        each = family.by_study(draws["mu"], draws["tau"] ** 2)[0].reshape(*draws["mu"].shape, -1)
+        events = xarray.Dataset(
+            {"events": ("study", family.counts[0, :, 0].copy())}, {"study": studies}
+        )
+        return groups | {
+            "log_likelihood": _dataset({"events": each}, studies),
+            "observed_data": events,
+        }
 
     def marginal(draws: dict[str, Array]) -> tuple[Array, Array]:
         spread = np.sqrt(draws["tau"][..., None] ** 2 + _study_variances(batch, draws))

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 
 from hetmodel.bayes.defaults import Priors
 from hetmodel.data.batch import Batch
-from hetmodel.families import family_of
+from hetmodel.families import Family, family_of
 from hetmodel.inference import measures
 from hetmodel.inference.base import POSTERIOR, Inference, Limits, Request, interval
 from hetmodel.inference.measures import Point, Quantity
@@ -27,8 +26,8 @@ PARAMETERS = (
 
 
 class PosteriorInference(Inference):
-    def __init__(self, batch: Batch, priors: Priors) -> None:
-        super().__init__(family_of(batch))
+    def __init__(self, batch: Batch, priors: Priors, family: Family | None = None) -> None:
+        super().__init__(family or family_of(batch))
         self.priors = priors
 
     @property
@@ -75,17 +74,13 @@ for _group in PARAMETERS:
     interval(_group, "hdi", POSTERIOR, slow=True)(_highest_density)
 
 
-def study_effects(effect: Any, variance: Any, mean: Any, tau2: Any) -> tuple[Any, Any, Any]:
-    """A study's true effect given the parameters: its mean, its variance, and the weight on mu."""
-    pull = variance / (variance + tau2)
-    return effect + pull * (mean - effect), pull * tau2, pull
-
-
 class SampledPosterior(PosteriorInference):
     """The posterior of one meta-analysis, as draws of shape (chains, draws)."""
 
-    def __init__(self, batch: Batch, priors: Priors, draws: dict[str, Array]) -> None:
-        super().__init__(batch, priors)
+    def __init__(
+        self, batch: Batch, priors: Priors, draws: dict[str, Array], family: Family | None = None
+    ) -> None:
+        super().__init__(batch, priors, family)
         self.draws = draws  # mu, tau, prediction and perhaps sigma and theta
 
     def values(self, quantity: Quantity) -> Array:

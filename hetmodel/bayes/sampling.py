@@ -16,12 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from hetmodel.bayes import compat
+from hetmodel.bayes import compat, counts
 from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Flat, Normal
 from hetmodel.data.batch import Batch
 from hetmodel.errors import needs_extra
 from hetmodel.families import family_of
+from hetmodel.families.counts import Counts
 from hetmodel.kernels.jit import Array
 
 # Sampling changes stdout, a logger and the warning filters, which all threads share.
@@ -57,6 +58,7 @@ def build_model(
     *,
     moderators: Array | None = None,
     whitened: bool = False,
+    counted: bool = False,
 ) -> Any:
     """y_i ~ N(mu, tau^2 + v_i). `moderators` are centred columns, with flat priors on the slopes.
 
@@ -76,7 +78,10 @@ def build_model(
             mu = pm.Normal("mu", priors.mu.mean, priors.mu.sd)
         else:
             mu = pm.Flat("mu")
-        pm.Normal("y", mu=mu + shift, sigma=pm.math.sqrt(total), observed=effect, dims="study")
+        if counted:
+            counts.observe(pm, Counts(batch), mu + shift, tau)
+        else:
+            pm.Normal("y", mu=mu + shift, sigma=pm.math.sqrt(total), observed=effect, dims="study")
     return model
 
 
@@ -166,7 +171,9 @@ def sample(model: Any, settings: Settings, seed: int) -> tuple[dict[str, Array],
             target_accept=settings.target_accept,
         )
     groups = compat.groups_of(trace)
-    names = [name for name in ("mu", "tau", "sigma", "slopes") if name in groups["posterior"]]
+    names = [
+        name for name in ("mu", "tau", "sigma", "slopes", "theta") if name in groups["posterior"]
+    ]
     draws = {name: np.asarray(groups["posterior"][name]) for name in names}
     if draws["tau"].shape != (settings.chains, settings.draws) or np.isnan(draws["tau"]).any():
         raise KeyboardInterrupt  # it reached the sampler by way of another handler

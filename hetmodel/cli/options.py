@@ -120,11 +120,19 @@ class Bayes:
     sigma_prior: Annotated[str | None, _bayes("As for tau; used where variances are missing.")] = (
         None
     )
+    likelihood: Annotated[str | None, _bayes("normal, or counts for their exact likelihood.")] = (
+        None
+    )
     seed: Annotated[int, _bayes("The seed of anything random.")] = 1
 
     def model(self, engine: str = "pymc") -> hm.Bayesian:
         return hm.Bayesian(
-            self.tau_prior, self.mu_prior, self.sigma_prior, self.engine or engine, self.seed
+            self.tau_prior,
+            self.mu_prior,
+            self.sigma_prior,
+            self.engine or engine,
+            self.seed,
+            likelihood=self.likelihood or "normal",
         )
 
     def named(self, method: str | None, engine: str = "pymc") -> hm.Model | None:
@@ -132,8 +140,10 @@ class Bayes:
         model = None if method is None else model_named(method)
         if isinstance(model, hm.Bayesian):
             return self.model(engine)
-        if self.engine or self.tau_prior or self.mu_prior or self.sigma_prior:
-            raise hm.DataError("Priors and --engine are for --method Bayesian; add that.")
+        if self.engine or self.tau_prior or self.mu_prior or self.sigma_prior or self.likelihood:
+            raise hm.DataError(
+                "Priors, --engine and --likelihood are for --method Bayesian; add that."
+            )
         return model
 
 

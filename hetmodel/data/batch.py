@@ -20,7 +20,7 @@ from hetmodel.kernels.threads import frozen, spread
 _NO_EXTRAS = frozen([[0.0, 0.0, 0.0, np.inf]])
 _NO_DESIGN = frozen(np.empty((1, 0)))
 _SAME_ROWS = frozen([], np.int64)
-_PER_STUDY = ("effect", "variance", "unit", "dof", "sample_variance", "imputed")
+_PER_STUDY = ("effect", "variance", "unit", "dof", "sample_variance", "imputed", "counts")
 _ZERO = frozen([[0.0]])
 
 
@@ -54,6 +54,7 @@ class Batch:
     dof: Array | None = None  # of each study's sample variance
     sample_variance: Array | None = None  # variance / u where not given
     imputed: Array | None = None  # 1 where the variance was filled in
+    counts: Array | None = None  # with a last axis of events1, size1, events2, size2
     uses_sds: bool = False  # the reported sample variances are data in the likelihood
     design: Array | None = None  # see kernels.rows
     mu_prior: Array | None = None  # mean and variance, a row per replicate
@@ -209,6 +210,14 @@ def unit_and_dof(
     return None, None
 
 
+def count_names(measure: str) -> tuple[str, ...]:
+    """The columns of counts that give this measure, if any do."""
+    size = "time" if measure in ("IRR", "IRLN") else "n"
+    if measure in ("OR", "RR", "RD", "IRR"):
+        return "events1", f"{size}1", "events2", f"{size}2"
+    return ("events", size) if measure in ("PLO", "IRLN") else ()
+
+
 def refuse_cells(wrong: Array, name: str, values: Array, problem: str) -> None:
     """Raise for the first wrong cell of a batch, if there is one."""
     if wrong.any():
@@ -226,7 +235,9 @@ VARIANCE_PROBLEM = (
 SIZE_PROBLEM = "is not a sample size, which must be at least 1. Leave it empty if it is not known."
 
 
-def make_batch(effect: Any, variance: Any, measure: str, **others: Any) -> Batch:
+def make_batch(
+    effect: Any, variance: Any, measure: str, counts: Array | None = None, **others: Any
+) -> Batch:
     """Check and copy a user's arrays. `others` may hold se, n, n1, n2 and sample_variance."""
 
     def numbers(values: Any, name: str) -> Array:
@@ -264,7 +275,10 @@ def make_batch(effect: Any, variance: Any, measure: str, **others: Any) -> Batch
     variance = given["se"] ** 2 if "se" in given else given.get("variance")
     variance = frozen(np.full((1, effect.shape[1]), np.nan) if variance is None else variance)
     copies = np.empty(effect.shape), np.empty(variance.shape)
-    counts = np.empty((3, len(effect)), np.int64)
+    tables, counts = (
+        None if counts is None else frozen(counts),
+        np.empty((3, len(effect)), np.int64),
+    )
     arguments = (frozen(effect), variance, *copies, counts)
     spread(checks.copy_checked, len(effect), effect.shape[1], *arguments)
     if counts[2].any():
@@ -277,4 +291,4 @@ def make_batch(effect: Any, variance: Any, measure: str, **others: Any) -> Batch
     sample = given["sample_variance"].copy() if "sample_variance" in given else None
     unit, dof, sample = (None if x is None else frozen(x) for x in (unit, dof, sample))
     effect, variance = map(frozen, copies)
-    return Batch(effect, variance, counts[0], counts[1], measure, unit, dof, sample)
+    return Batch(effect, variance, counts[0], counts[1], measure, unit, dof, sample, counts=tables)

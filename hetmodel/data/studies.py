@@ -40,9 +40,9 @@ class Origin:
     title: str = ""
     path: Path | None = None
     checksum: str = ""  # SHA-256 of the file
-    arms: tuple[
-        Any, ...
-    ] = ()  # of rows with no effect: label, means or events, sizes, other columns
+    stated: tuple[str, ...] = ()  # a RevMan file's method of pooling and its model, in capitals
+    # Of the rows that gave no effect: the label, both means or events, both sizes, other columns.
+    arms: tuple[Any, ...] = ()
 
 
 _NO_ORIGIN = Origin()
@@ -275,7 +275,11 @@ class Studies(Frozen):
             None if x is None else frozen(x[None]) for x in (*sizes, each.get("sample_variance"))
         )
         missing = np.isnan(variance).sum(axis=1)
-        return Batch(effect, variance, k, missing, self.measure, unit, dof, sample)
+        counts, names = None, batches.count_names(self.measure)
+        if names and each.keys() >= set(names):
+            columns = [each[name] for name in names] + [np.zeros(k[0])] * (4 - len(names))
+            counts = frozen(np.column_stack(columns)[None])
+        return Batch(effect, variance, k, missing, self.measure, unit, dof, sample, counts=counts)
 
 
 def expect_studies(value: object, taker: str) -> None:

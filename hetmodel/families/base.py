@@ -17,6 +17,7 @@ from hetmodel.kernels.jit import Array
 NORMAL = "normal effects, as the kernels take them"
 KNOWN_VARIANCES = "variances that are taken as known"
 FITTED_SIGMA2 = "sigma2 as a parameter"
+LIKELIHOOD = "a likelihood of its own, on a log scale, with tr(P^2) as its trace"
 FILLED = "variances that were filled in"
 
 
@@ -66,6 +67,40 @@ class Family(ABC):
     ) -> dict[str, Any]:
         """Data sets like this single one, as a simulation's design returns them."""
 
+    def at_estimate(self, tau2: Array, second: Array | None) -> Surface:
+        """The fit that is reported. With one study, the mean is that study's effect."""
+        batch, surface = self.batch, self.at(tau2, second)
+        if np.count_nonzero(few := batch.k < 2):
+            for field, values in ((surface.mu, batch.effect), (surface.variance, batch.variance)):
+                field[few] = np.where(batch.k == 1, batch.total(values), np.nan)[few]
+        return surface
+
+    def at_mean(self, mu: Array, tau2: Array) -> Array:
+        """The log-likelihood with mu held too, for a family that offers LIKELIHOOD."""
+        raise NotImplementedError
+
+    def weighted(self, tau2: Any, second: Any, rows: Array | None) -> Surface:
+        """The inverse-variance fit, on which measures such as I2 are built."""
+        return self.at(tau2, second, rows=rows)
+
+    @property
+    def cochran(self) -> Array:
+        """Q, where every variance is reported."""
+        return self.batch.common.q
+
+    def _single_variances(self, second: Any) -> Array:
+        found = self.variances(None if second is None else np.ravel(second))
+        return found.reshape(*np.shape(second)[:-1], -1)
+
+    def weights(self, mu: float, tau2: float, second: float | None) -> Array:
+        """Of a single data set's studies, in any unit."""
+        return 1.0 / (self._single_variances(second) + tau2)
+
+    def study_effects(self, mu: Any, tau2: Any, second: Any) -> tuple[Any, Any, Any]:
+        """A single data set's true effects, given parameters that are numbers or end in an axis
+        of 1: their means, their variances, and the weight on mu."""
+        return normal_posterior(self.batch.effect[0], self._single_variances(second), mu, tau2)
+
     def observe(self, pm: Any, tau: Any, second: Any) -> Any:
         """Each effect's variance in a PyMC model, after adding any other data to that model."""
         return tau**2 + self.variances(None)[0]
@@ -84,7 +119,7 @@ class Family(ABC):
 
     def common(self, second: Any, rows: Array | None) -> Surface:
         """The fit at tau2 = 0, in that shape."""
-        return self.at(np.zeros((1, 1)), second, rows=rows)
+        return self.weighted(np.zeros((1, 1)), second, rows)
 
     @lazy
     def fitted(self) -> Array:
@@ -111,3 +146,9 @@ class Family(ABC):
 def by_row(values: Array, rows: Array | None) -> Array:
     """One value per replicate, or per entry of `rows`, shaped to broadcast."""
     return (values if rows is None else values[rows])[:, None]
+
+
+def normal_posterior(effect: Any, variance: Any, mean: Any, tau2: Any) -> tuple[Any, Any, Any]:
+    """A study's true effect given the parameters: its mean, its variance, and the weight on mu."""
+    pull = variance / (variance + tau2)
+    return effect + pull * (mean - effect), pull * tau2, pull

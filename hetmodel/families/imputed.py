@@ -66,8 +66,8 @@ class Filled(Known):
         Missing.require_sizes(studies, model)
         if studies.batch.any_missing and not cls.is_informed(studies):
             raise DataError(
-                f"{model} needs two studies or more with both a variance and sample sizes. Use "
-                "Sangnawakij, which needs only the sizes."
+                f"{model} needs two studies or more with both a variance and sample sizes. Give "
+                "the sizes of those with a variance; with only one such study, use Sangnawakij."
             )
         return ()
 

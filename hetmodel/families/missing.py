@@ -52,7 +52,8 @@ class Missing(Family):
         if (np.isnan(studies.variance) & sizeless).any():
             raise DataError(
                 f"{model} needs sample sizes, since {lacking(studies, sizeless)}. Give them n1 and "
-                "n2 for two arms, or n for one; or an se, a variance, lower and upper, or p."
+                "n2 for two arms (a total will not do for MD), or n for one; or an se, a "
+                "variance, lower and upper, or p; or remove them."
             )
 
     @classmethod
@@ -158,8 +159,8 @@ def require_sized(measure: str, model: str) -> None:
     if measure not in (*RAW_MEANS, *SIZED_RATIOS):
         raise DataError(
             f"{model} takes a study's variance to be sigma2 times (1/n1 + 1/n2), which "
-            f"holds for means, MD, ROM, OR, RR and HR but not for {measure}. Use REML, with "
-            "every study's variance."
+            f"holds for means, MD, ROM, OR, RR and HR but not for {measure}. Give every study's "
+            "variance, or remove those without, and use REML."
         )
 
 

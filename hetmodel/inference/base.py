@@ -113,7 +113,7 @@ class Inference(ABC):
         """The standard error, or posterior standard deviation, of mu."""
 
     def statistic(self, quantity: Quantity) -> Array:
-        return quantity.function(self.batch)
+        return quantity.function(self.family)
 
     def estimate(self, quantity: Quantity) -> Array:
         if quantity.name not in self._cache:

@@ -42,6 +42,11 @@ def about(inference: Inference, request: Request, method: Method, limits: Array)
         yield from _about_ratio(inference, request, limits)
     if quantity.name in ("I2", "H2", "R_I", "R_M", "R_b", "DR", "Q"):
         yield inference.family.fitted, FITTED_VARIANCES
+    if quantity.name == "J2" and batch.measure in measures.LOGITS:
+        yield (
+            True,
+            "On the latent logistic scale, where the variance among individuals is pi^2 / 3.",
+        )
     if batch.measure == "generic" and quantity.name in ("I2_A", "J2", "I2_ANOVA"):
         yield True, "Takes the effects as raw means or their differences; give the measure."
 

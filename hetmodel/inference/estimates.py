@@ -54,12 +54,7 @@ class Estimates(Inference):
 
     @lazy
     def surface(self) -> Surface:
-        batch = self.batch
-        surface = self.family.at(self.tau2, self.sigma2)
-        if np.count_nonzero(few := batch.k < 2):  # the mean is the one study's effect, if any
-            for field, values in ((surface.mu, batch.effect), (surface.variance, batch.variance)):
-                field[few] = np.where(batch.k == 1, batch.total(values), np.nan)[few]
-        return surface
+        return self.family.at_estimate(self.tau2, self.sigma2)
 
     @property
     def mu(self) -> Array:

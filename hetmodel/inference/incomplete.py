@@ -14,8 +14,8 @@ from hetmodel.inference.base import RANDOM, Limits, Request, interval
 from hetmodel.inference.calibrated import around_the_mean, mixed_limits
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.mean_intervals import TAILS
-from hetmodel.inference.measures import MEAN, PREDICTION, QUANTITIES, VARIANCE, Point
-from hetmodel.inference.numerics import lowest, t_value, z_value
+from hetmodel.inference.measures import LOGITS, MEAN, PREDICTION, QUANTITIES, VARIANCE, Point
+from hetmodel.inference.numerics import bracketed_root, lowest, t_value, z_value
 from hetmodel.inference.ratio_intervals import for_cv, with_edges
 from hetmodel.inference.region import Region
 from hetmodel.inference.variance_intervals import EMPTY
@@ -121,13 +121,10 @@ def f_profile(family: Family, level: float) -> Array:
     fa, fb = (
         special.ndtri(np.take_along_axis(p, left + x, 1)) - special.ndtri(goals) for x in (0, 1)
     )
-    for _ in range(12):  # the Illinois method, on the normal deviate of p
-        x = b - fb * (b - a) / (fb - fa)
-        x = np.where(np.isfinite(x + fa + fb) & ~zero, x, np.where(fb == fa, b, 0.5 * (a + b)))
-        fx = special.ndtri(_below(family, x)) - special.ndtri(goals)
-        across = fx * fb < 0
-        a, fa, b, fb = np.where(across, b, a), np.where(across, fb, 0.5 * fa), x, fx
-    return np.where(np.isnan(p[:, :1]), np.nan, np.where(zero, 0.0, b))
+    root = bracketed_root(
+        lambda x: special.ndtri(_below(family, x)) - special.ndtri(goals), a, fa, b, fb
+    )
+    return np.where(np.isnan(p[:, :1]), np.nan, np.where(zero, 0.0, root))
 
 
 def _regions(family: Family, level: float, limits: Callable[[Region], Array]) -> Array:
@@ -163,7 +160,10 @@ def _variance(e: Estimates, request: Request) -> Limits:
         empty[rows] = tau2[:, 1] == 0
         return function(Point(e.family, None, tau2, None if sigma2 is None else sigma2[rows], rows))
 
-    limits, population = _by_rows(e, without, with_some), request.quantity.name in ("J2", "I2_A")
+    limits, population = (
+        _by_rows(e, without, with_some),
+        request.quantity.name in ("J2", "I2_A") and e.batch.measure not in LOGITS,
+    )
     notes = [(empty, EMPTY), (none & (e.batch.k >= 15), _ONE_SIGMA2)]
     return Limits(limits, [*notes, (~none & e.family.fitted & population, _POOLED)])
 

@@ -25,6 +25,8 @@ def limits_of(inference: Inference, request: Request, asked: str | None) -> tupl
     if mean and asked is None:
         wald = inference.method(request.quantity, "wald").function(inference, request)
         values[alone] = wald.values[alone]
+        if np.isnan(values[alone]).all():
+            return name, Limits(values, [(alone, note), *((x & ~alone, y) for x, y in notes)])
         note, name = (
             "One study: this is its own Wald interval, narrower than any that it published from t.",
             "wald" if alone.all() else name,

@@ -23,6 +23,7 @@ from hetmodel.kernels.jit import Array
 MEAN, PREDICTION, SIGMA2, STATISTIC = "mu", "prediction", "sigma2", "statistic"
 VARIANCE = "variance"  # rises with tau2, and does not involve mu
 RATIO = "ratio"  # rises with tau / |mu|, and involves nothing else
+LOGITS = ("OR", "PLO")
 
 
 class Point:
@@ -55,7 +56,7 @@ class Point:
 
     @lazy
     def random(self) -> Surface:
-        return self.family.at(self.tau2, self.second, rows=self.rows)
+        return self.family.weighted(self.tau2, self.second, self.rows)
 
     @lazy
     def typical(self) -> Array:
@@ -117,7 +118,7 @@ class Quantity:
     name: str
     group: str
     meaning: str  # one line for readers
-    function: Callable[[Any], Any]  # of a Point; for a statistic, of a Batch
+    function: Callable[[Any], Any]  # of a Point; for a statistic, of a Family
     is_share: bool = False
     obstacle: Callable[[Family], str | None] = needs_variances  # why these data cannot give it
     estimates: str | None = None  # for a statistic, the quantity whose true value it aims at
@@ -242,11 +243,11 @@ def _plain_typical(p: Point) -> Array:
     VARIANCE,
     "As I2_A, from the variance among individuals itself. Free of study size.",
     is_share=True,
-    obstacle=_needs_sigma2,
+    obstacle=lambda family: None if family.batch.measure in LOGITS else _needs_sigma2(family),
 )
 def _j2(p: Point) -> Any:
-    """tau2 / (tau2 + sigma2) (Sangnawakij eq. 13)."""
-    return share(p.tau2, p.sigma2)
+    """tau2 / (tau2 + sigma2) (Sangnawakij eq. 13); for logits, sigma2 is the logistic law's."""
+    return share(p.tau2, np.pi**2 / 3.0 if p.batch.measure in LOGITS else p.sigma2)
 
 
 @quantity(

@@ -61,3 +61,19 @@ def lowest(function: Callable[[Array], Array], rows: int, rounds: int = 4) -> tu
         step /= 4.0
         points = np.clip(where[:, None] + step * np.arange(-3, 4), 0.0, 1.0)
     return least, where
+
+
+def bracketed_root(
+    function: Callable[[Array], Array], a: Array, fa: Array, b: Array, fb: Array, steps: int = 12
+) -> Array:
+    """Each root between a and b, by the Illinois method. Without a change of sign, b stays."""
+    idle = ~(np.sign(fa) * np.sign(fb) < 0)
+    for _ in range(steps):
+        x = b - fb * (b - a) / (fb - fa)
+        x = np.where(idle | (fb == 0), b, np.where(np.isfinite(x + fa + fb), x, 0.5 * (a + b)))
+        if (x == b).all():
+            break
+        fx = function(x)
+        across = np.sign(fx) * np.sign(fb) < 0
+        a, fa, b, fb = np.where(across, b, a), np.where(across, fb, 0.5 * fa), x, fx
+    return b

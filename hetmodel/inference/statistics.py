@@ -62,9 +62,9 @@ def _observed(batch: Batch) -> Array:
     obstacle=_needs_variances,
     estimates="I2",
 )
-def _i2_q(batch: Batch) -> Array:
+def _i2_q(family: Family) -> Array:
     """max(0, (Q - k + 1) / Q) (Lin eq. 1)."""
-    return np.maximum(1.0 - batch.df / batch.common.q, 0.0)
+    return np.maximum(1.0 - family.batch.df / family.cochran, 0.0)
 
 
 def higgins_thompson(q: Array, df: Array, level: float) -> Array:
@@ -79,7 +79,7 @@ def higgins_thompson(q: Array, df: Array, level: float) -> Array:
 
 @interval("I2_Q", "higgins-thompson")
 def _higgins_thompson(e: Inference, request: Request) -> Limits:
-    q, df = e.batch.common.q, e.batch.df
+    q, df = e.family.cochran, e.batch.df
     note = "Not defined for two studies with Q of 2 or less. Use method q-profile."
     notes = [((df == 1) & (q <= 2), note), (q > 2.0 * df, TOO_SHORT_AT_HIGH_I2)]
     return Limits(1.0 - 1.0 / higgins_thompson(q, df, request.level), notes)
@@ -112,9 +112,9 @@ def intraclass(ratio: Array, size: Array) -> Array:
     obstacle=_needs_anova,
     estimates="J2",
 )
-def _i2_anova(batch: Batch) -> Array:
+def _i2_anova(family: Family) -> Array:
     """(MSB - MSW) / (MSB + (n~ - 1) MSW) (Yang eq. 12)."""
-    return intraclass(np.divide(*mean_squares(batch)), adjusted_size(batch))
+    return intraclass(np.divide(*mean_squares(family.batch)), adjusted_size(family.batch))
 
 
 @interval("I2_ANOVA", "f", caveat=_F_CAVEAT)
@@ -131,23 +131,23 @@ def _f(e: Inference, request: Request) -> Limits:
 
 
 @quantity("Q", STATISTIC, "Cochran's test statistic for heterogeneity.", obstacle=_needs_variances)
-def _q(batch: Batch) -> Array:
+def _q(family: Family) -> Array:
     """The sum of w (y - the common-effect mean)^2 (Yang eq. 2)."""
-    return np.where(np.isnan(batch.df), np.nan, batch.common.q)
+    return np.where(np.isnan(family.batch.df), np.nan, family.cochran)
 
 
 def _robust(name: str, meaning: str) -> None:
     """Lin, Chu and Hodges (2017): from absolute deviations about the weighted mean or median."""
     register = quantity(name, STATISTIC, meaning, is_share=True, obstacle=_needs_plain)
-    register(lambda batch: _observed(batch)[:, STATISTICS.index(name)])
+    register(lambda family: _observed(family.batch)[:, STATISTICS.index(name)])
 
 
 _robust("I2_r", "A form of I2 that outliers sway less.")
 _robust("I2_m", "A form of I2 that outliers sway least, built on the median.")
 
 
-def q_p_value(batch: Batch) -> Array:
-    return special.chdtrc(batch.df, batch.common.q)
+def q_p_value(family: Family) -> Array:
+    return special.chdtrc(family.batch.df, family.cochran)
 
 
 def resampling_p_values(

@@ -215,7 +215,9 @@ def _roles(table: Table, wishes: Wishes, selection: Selection) -> Roles:
     if revman.is_revman(table):
         found = revman.prepare(table, wishes.measure, selection)
         columns = {**found.roles, **wishes.columns}
-        wishes = replace(wishes, measure=wishes.measure or found.measure, columns=columns)
+        wishes = replace(
+            wishes, measure=wishes.measure or found.measure, columns=columns, stated=found.stated
+        )
         table = found.table
     elif selection:
         at = labels.label_column(table, named_columns(table, wishes).found)
@@ -285,6 +287,7 @@ def _studies(table: Table, wishes: Wishes, selection: Selection, origin: Origin)
         columns={role: table.headers[at] for role, at in sorted(used.items(), key=lambda x: x[1])},
         notes=tuple(dict.fromkeys(notes)),
         excluded=tuple(table.excluded),
+        stated=roles.wishes.stated,
         title=": ".join(filter(None, (table.title, roles.outcomes.name.replace("\u00a0", " ")))),
     )
     return restore(Record(each, data, settled.measure, origin), checked=False)

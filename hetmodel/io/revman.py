@@ -37,6 +37,7 @@ class Analysis:
     table: Table
     roles: dict[str, str]
     measure: str | None = None
+    stated: tuple[str, ...] = ()  # the method of pooling, and the model
 
 
 def is_revman(table: Table) -> bool:
@@ -198,4 +199,7 @@ def prepare(table: Table, measure: str | None, selection: Selection) -> Analysis
             headers.append(header)
             columns.append(extra)
     plain = replace(table, headers=headers, columns=columns, excluded=excluded).take(kept)
-    return Analysis(plain, roles, named)
+    stated_as = (_column(table, key) for key in ("statisticalmethod", "analysismodel"))
+    return Analysis(
+        plain, roles, named, tuple(next(filter(None, x), "").upper() for x in stated_as)
+    )

@@ -189,3 +189,11 @@ def limits_without_variances(
             parts[MEAN, j] = fit.mu
             parts[SCALE, j] = math.sqrt(fit.rss / df * (new * share + fit.variance))
         _summarise(parts, float(df), tail, deviates[r], out, r)
+
+
+@kernel
+def normal_mixture(parts: Array, usable: Array, tail: float, deviate: float, out: Array) -> None:
+    """For mixtures that are made elsewhere, of shape (replicates, 3, nodes). Overwrites them."""
+    for r in range(len(parts)):
+        if usable[r]:
+            _summarise(parts[r], math.inf, tail, deviate, out, r)

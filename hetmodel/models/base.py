@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from hetmodel.data.scales import RAW_MEANS, SIZED_RATIOS
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, choose, warn
 from hetmodel.families import Family, Known
+from hetmodel.families.counts import Counted
 from hetmodel.families.imputed import Filled
 from hetmodel.inference.base import Inference
 from hetmodel.inference.estimates import Estimates
@@ -141,8 +142,24 @@ class Model:
     def tau2_variance(self, estimates: Estimates) -> Array:
         return np.full(len(estimates.batch), np.nan)
 
+    @property
+    def corrects_zeros(self) -> bool:
+        """Whether the 0.5 that is added to a table with a zero cell reaches the estimates."""
+        return True
+
     def notes_on(self, fit: Fit) -> list[str]:
-        return []
+        if (counts := fit.studies.batch.counts) is None or not self.corrects_zeros:
+            return []
+        arms = counts[0, :, : 4 if fit.studies.scale.arms == 2 else 2]
+        events, rates = arms[:, ::2], fit.studies.measure in ("IRR", "IRLN")
+        least = (events if rates else np.minimum(events, arms[:, 1::2] - events)).min(axis=1)
+        if not ((least == 0).any() or fit.studies.record.origin.arms or np.mean(least < 5) > 1 / 3):
+            return []
+        better = "MH" if fit.studies.measure == "RD" else "GLMM"
+        return [
+            "Caution: with rare events or zero cells, taking the effects as normal biases the mean "
+            f"and understates tau2. Use {better} (--method {better}), which takes the counts."
+        ]
 
     def describe(self, fit: Fit) -> str:
         source = f" ({self.source})" if self.source else ""
@@ -183,20 +200,23 @@ def default_model(studies: Studies) -> tuple[Model, str]:
         if studies.measure in (*RAW_MEANS, *SIZED_RATIOS):
             why = "No method was given; Sangnawakij is used because variances are missing."
             return MODELS["Sangnawakij"](), why
-    return MODELS["REML"](), "No method was given; REML is used because every study has a variance."
+    return MODELS[
+        "REML"
+    ](), "No method was given; REML is used because every study that is analysed has a variance."
 
 
 def fit(studies: Studies, method: str | Model | None = None, *, like: str | None = None) -> Fit:
     """Fit by the named method: by default REML; with variances missing, Sangnawakij or imputed.
 
-    `like="metafor"` takes that program's default model and intervals.
+    `like`, "metafor" or "revman5", takes that program's default model and intervals.
     """
     if like is not None:
         program = PROGRAMS[choose("like", like, PROGRAMS)]
         expect_studies(studies, "fit")
         name = model_named(method).name if method else None
-        model = model_named(program.model(studies, name) or method or "REML")
-        found = model.fit(program.studies(studies))
+        theirs, settings = program.model(studies, name)
+        model = replace(model_named(theirs or method or "REML"), **settings)
+        found = model.fit(program.studies(studies, issubclass(model.family, Counted)))
         if program.intervals["mu"] not in found.methods("mu"):
             raise DataError(f"{like} has no counterpart of {found.model.name}. Leave out like.")
         return following(found, program.intervals)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hetmodel.bayes import compat, idata, sampling
+from hetmodel.bayes.counts import GridPosterior
 from hetmodel.bayes.defaults import Priors, resolve
 from hetmodel.bayes.exact import ExactPosterior
 from hetmodel.bayes.families import Flat, Normal, ScalePrior
@@ -18,13 +19,17 @@ from hetmodel.bayes.posterior import SampledPosterior
 from hetmodel.bayes.priors import parse
 from hetmodel.data.batch import Batch
 from hetmodel.data.studies import Studies
+from hetmodel.data.tables import batch_of_counts
 from hetmodel.errors import DataError, choose, warn, whole_number
-from hetmodel.families import Missing
+from hetmodel.families import Family, Missing, family_of
+from hetmodel.families.counts import Counts
 from hetmodel.inference.base import Inference
 from hetmodel.inference.moderators import Moderators
 from hetmodel.kernels.jit import Array
 from hetmodel.models.base import Model
+from hetmodel.models.counts import GLMM
 from hetmodel.results import storage
+from hetmodel.results.base import Fits
 from hetmodel.results.fit import Fit
 from hetmodel.results.posterior import Posterior, Run, engine_text
 
@@ -38,7 +43,7 @@ class Bayesian(Model):
     "auto" for nutpie where it is installed. Without a `seed`, one is drawn and recorded.
     """
 
-    name, title, family = "Bayesian", "Bayesian", Missing
+    name, title = "Bayesian", "Bayesian"
 
     tau_prior: Any = None
     mu_prior: Any = None
@@ -51,6 +56,34 @@ class Bayesian(Model):
     target_accept: float | None = None  # 0.95, or 0.99 where no variance is known
     sampler: str = "auto"
     progress: bool | None = None  # by default, only at a terminal or in a notebook
+    likelihood: str = "normal"  # or "counts", for their exact likelihood
+
+    @property
+    def family(self) -> type[Family]:  # type: ignore[override]
+        return Counts if self._counted else Missing
+
+    @property
+    def _counted(self) -> bool:
+        return self.likelihood == "counts"
+
+    @property
+    def corrects_zeros(self) -> bool:
+        return not self._counted
+
+    def family_for(self, batch: Batch) -> Family:
+        return Counts(batch) if self._counted else family_of(batch)
+
+    def exact(self, batch: Batch, priors: Priors) -> Inference:
+        """The posterior by quadrature, whatever the engine."""
+        return (
+            GridPosterior(Counts(batch), priors) if self._counted else ExactPosterior(batch, priors)
+        )
+
+    def fit_many(self, effect: Any = None, variance: Any = None, **others: Any) -> Fits:
+        """As for any model; with the likelihood of counts, give them as to `GLMM`."""
+        if effect is None and self._counted:
+            return self.fit_batch(batch_of_counts(**{"measure": "OR"} | others))
+        return super().fit_many(effect, variance, **others)
 
     def __post_init__(self) -> None:
         for name in ("tau_prior", "mu_prior", "sigma_prior"):
@@ -66,6 +99,7 @@ class Bayesian(Model):
             object.__setattr__(self, name, prior)
         for name, choices in (
             ("engine", ("pymc", "exact")),
+            ("likelihood", ("normal", "counts")),
             ("sampler", ("auto", "pymc", "nutpie")),
         ):
             object.__setattr__(self, name, choose(name, getattr(self, name), choices))
@@ -78,13 +112,17 @@ class Bayesian(Model):
 
     def fit(self, studies: Studies) -> Posterior:
         """The posterior for one meta-analysis."""
+        if self._counted:
+            studies = GLMM().prepare(studies, self.name)
         notes = self._accept(studies)
         return self._fit(studies, studies.batch, notes)
 
     def pymc_model(self, studies: Studies) -> Any:
         """The PyMC model, to extend or to sample yourself. The study effects are integrated out."""
         self._accept(studies)
-        return sampling.build_model(studies.batch, self._priors(studies.batch), studies.labels)
+        return sampling.build_model(
+            studies.batch, self._priors(studies.batch), studies.labels, counted=self._counted
+        )
 
     def _priors(self, batch: Batch) -> Priors:
         return resolve(batch, self.tau_prior, self.mu_prior, self.sigma_prior)
@@ -96,7 +134,7 @@ class Bayesian(Model):
             raise DataError(
                 "Fit replicates with and without missing variances in separate batches."
             )
-        return ExactPosterior(batch, self._priors(batch))
+        return self.exact(batch, self._priors(batch))
 
     def for_batches(self, fit: Fit) -> Bayesian:
         priors = fit.priors  # type: ignore[attr-defined]
@@ -119,7 +157,7 @@ class Bayesian(Model):
         self, studies: Studies, moderators: Array | None, notes: tuple[str, ...]
     ) -> tuple[dict[str, Array], Run, tuple[str, ...]]:
         batch, seed = studies.batch, self._seed()
-        options = {"moderators": moderators, "whitened": True}
+        options = {"moderators": moderators, "whitened": True, "counted": self._counted}
         model = sampling.build_model(batch, self._priors(batch), studies.labels, **options)  # type: ignore[arg-type]
         # With no variances, tau and sigma trade off along a bent ridge that needs shorter steps.
         target = self.target_accept or (0.99 if batch.missing[0] == studies.k else 0.95)
@@ -146,9 +184,10 @@ class Bayesian(Model):
         run: Run,
         notes: tuple[str, ...],
     ) -> Posterior:
-        draws = idata.complete(batch, draws, np.random.default_rng([run.seed, 1]))
+        family = self.family_for(batch)
+        draws = idata.complete(family, draws, np.random.default_rng([run.seed, 1]))
         return Posterior(
-            self, studies, SampledPosterior(batch, self._priors(batch), draws), notes, run
+            self, studies, SampledPosterior(batch, self._priors(batch), draws, family), notes, run
         )
 
     def _contrasts(
@@ -156,6 +195,8 @@ class Bayesian(Model):
     ) -> Callable[[Array], Fit]:
         if not design.slopes:
             return _Always(self._fit(studies, studies.batch, notes))
+        if self._counted:
+            raise DataError('With moderators, use GLMM, or Bayesian with likelihood="normal".')
         notes = (
             *notes,
             "mu's prior is on the effect at the moderators' means; the slopes' priors are flat.",
@@ -183,7 +224,13 @@ class Bayesian(Model):
 
     def notes_on(self, fit: Any) -> list[str]:
         priors = fit.priors
-        notes = [f"Priors: {priors}."]
+        notes = [
+            f"Priors: {priors}.",
+            *(
+                x.replace("GLMM (--method GLMM)", 'likelihood="counts" (--likelihood counts)')
+                for x in super().notes_on(fit)
+            ),
+        ]
         if self.sigma_prior is not None and priors.sigma is None:
             notes.append("No variance is missing, so the prior on sigma is not used.")
         if priors.tau.cdf(fit.estimate("tau")) > 0.975:
@@ -195,7 +242,9 @@ class Bayesian(Model):
 
     def describe(self, fit: Any) -> str:
         return (
-            f"The model had normal random effects, with these priors: {fit.priors}. "
+            "The model had normal random "
+            f"effects{' and the exact likelihood of the counts' * self._counted}, with these "
+            f"priors: {fit.priors}. "
             f"{engine_text(fit)}"
         )
 
@@ -218,12 +267,12 @@ def load(path: str | os.PathLike[str]) -> Posterior:
     model = Bayesian(**settings)
     used |= {name: tuple(used[name]) for name in ("defaults", "from_data")}
     priors = Priors(**used)
-    inference: Inference = ExactPosterior(studies.batch, priors)
+    inference = model.exact(studies.batch, priors)
     if model.engine != "exact":
         stored = groups["posterior"]
         names = (name for name in ("mu", "tau", "sigma", "prediction", "theta") if name in stored)
         inference = SampledPosterior(
-            studies.batch, priors, {name: stored[name].values for name in names}
+            studies.batch, priors, {name: stored[name].values for name in names}, inference.family
         )
     diagnostics = None
     if found := about["diagnostics"]:  # JSON has null for NaN

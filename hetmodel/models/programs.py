@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hetmodel.data.counts import two_by_two
+from hetmodel.data.conversions import pooled_variance
 from hetmodel.data.places import Exclusion
-from hetmodel.data.studies import Record, Studies, restore
+from hetmodel.data.studies import Studies
+from hetmodel.data.tables import with_tables
 from hetmodel.errors import DataError
-from hetmodel.kernels.jit import Array
 
 
-@dataclass(frozen=True)
-class Program:
-    name: str
-    intervals: Mapping[str, str]
-    model: Callable[[Studies, str | None], str | None]  # its counterpart of the method, if another
-    keeps: Callable[[str, float], bool]  # a study with this measure and so many events in all
+class Metafor:
+    name = "metafor"
+    intervals: Mapping[str, str] = {"mu": "wald", "prediction": "normal"}
 
-    def studies(self, studies: Studies) -> Studies:
+    def model(self, studies: Studies, method: str | None) -> tuple[str | None, dict[str, Any]]:
+        """Its counterpart of the method, if that is another, with its settings."""
+        if method in ("MH", "MH-random"):
+            return method, {"rules": "metafor"}
+        return None if method else "REML", {}
+
+    def studies(self, studies: Studies, takes_counts: bool) -> Studies:
         """Without those that have no variance, and with the tables of counts that it keeps."""
         origin, known = studies.record.origin, ~np.isnan(studies.variance)
         if not known.any():
@@ -34,39 +37,50 @@ class Program:
             "ours."
         )
         origin = replace(origin, excluded=origin.excluded + out, notes=(*origin.notes, note))
-        record = replace(studies.record.pick(known).record, origin=origin)
-        counted = origin.arms if studies.measure in ("OR", "RR", "IRR") else ()
-        back = [row for row in counted if self.keeps(studies.measure, row[1] + row[2])]
-        return restore(_with_tables(record, back) if back else record)
+        studies = studies.record.pick(known).record.changed(origin)
+        return studies if takes_counts else self._adjusted(studies)
+
+    def _adjusted(self, studies: Studies) -> Studies:
+        return with_tables(studies, lambda events: True)
 
 
-def _longer(values: Array, more: Any) -> Array:
-    return np.r_[values, np.array(more, object if values.dtype == object else float)]
+class RevMan5(Metafor):
+    """Deeks and Higgins (2010). It prints no prediction interval, so that stays ours."""
+
+    name = "RevMan 5"
+    intervals: Mapping[str, str] = {"mu": "wald"}
+
+    def model(self, studies: Studies, method: str | None) -> tuple[str | None, dict[str, Any]]:
+        if method not in (None, "common"):
+            return None, {}
+        pooling, model = studies.record.origin.stated or ("", "")
+        common = method == "common" or model.startswith("FIX")
+        if studies.measure == "OR" and pooling.startswith("PETO"):
+            return "Peto", {}
+        counts = studies.batch.counts
+        if (
+            studies.measure in ("OR", "RR", "RD")
+            and counts is not None
+            and not np.isnan(counts).any()
+            and not pooling.startswith("I")
+        ):
+            return "MH" if common else "MH-random", {}
+        return "common" if common or pooling.startswith(("PETO", "EXP")) else "DL", {}
+
+    def _adjusted(self, studies: Studies) -> Studies:
+        each, own = studies.record.each, {}
+        if studies.measure == "RR":
+            return with_tables(studies, lambda events: events > 0)
+        if studies.measure == "RD" and "events1" in each:  # its 0.5 enters only the variance
+            own["effect"] = each["events1"] / each["n1"] - each["events2"] / each["n2"]
+        if studies.measure == "SMD" and each.keys() >= {"sd1", "sd2", "mean1", "mean2", "n1"}:
+            n1, n2 = each["n1"], each["n2"]
+            sd = np.sqrt(pooled_variance(each["sd1"] ** 2, n1, each["sd2"] ** 2, n2))
+            g = (each["mean1"] - each["mean2"]) / sd * (1.0 - 3.0 / (4.0 * (n1 + n2) - 9.0))
+            own = {"effect": g, "variance": 1.0 / n1 + 1.0 / n2 + 0.5 * g * g / (n1 + n2 - 3.94)}
+        return studies.record.changed(
+            None, **{x: np.where(np.isnan(y), each[x], y) for x, y in own.items()}
+        )
 
 
-def _with_tables(record: Record, rows: list[Any]) -> Record:
-    """Add studies in which no one, or everyone, has the event, with 0.5 in each cell."""
-    labels, (a, c, n1, n2) = [row[0] for row in rows], np.array([row[1:5] for row in rows]).T
-    new: dict[str, Any]
-    if record.measure == "IRR":
-        new = {"time1": n1, "time2": n2, "effect": np.log(n2 / n1), "variance": 4.0 + 0.0 * a}
-    else:
-        effect, variance = two_by_two(record.measure, a + 0.5, n1 - a + 0.5, c + 0.5, n2 - c + 0.5)
-        new = {"n1": n1, "n2": n2, "effect": effect, "variance": variance}
-    new = new | {"events1": a, "events2": c, "labels": labels, "source": ["reported"] * len(a)}
-    each = {name: _longer(x, new.get(name, np.nan * a)) for name, x in record.each.items()}
-    data = {name: _longer(x, [row[5].get(name) for row in rows]) for name, x in record.data.items()}
-    origin = record.origin
-    excluded = tuple(x for x in origin.excluded if x.study not in labels or "event" not in x.reason)
-    arms = tuple(row for row in origin.arms if not any(row is x for x in rows))
-    return Record(each, data, record.measure, replace(origin, excluded=excluded, arms=arms))
-
-
-PROGRAMS = {
-    "metafor": Program(
-        "metafor",
-        {"mu": "wald", "prediction": "normal"},
-        lambda studies, method: None,
-        lambda measure, events: True,
-    ),
-}
+PROGRAMS = {"metafor": Metafor(), "revman5": RevMan5()}

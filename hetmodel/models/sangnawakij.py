@@ -159,7 +159,7 @@ class Sangnawakij(Model):
                 "heterogeneity, so shares such as I2 are 100%. Report their intervals, not these "
                 "values."
             )
-        share = fit.interval("J2") if "J2" in fit.quantities else None
+        share = fit.interval("J2") if "I2_A" in fit.quantities else None
         if share and share.upper - share.lower > 0.9:
             notes.append(
                 "The interval for J2 spans almost all of 0 to 100%: the data cannot say how much "

@@ -13,7 +13,7 @@ import numpy as np
 from hetmodel.analysis.subgroups import subgroups
 from hetmodel.data.conversions import t_quantile
 from hetmodel.data.studies import MISSING, PUBLISHED, REPORTED, Studies
-from hetmodel.errors import DataError
+from hetmodel.errors import DataError, UnavailableError
 from hetmodel.inference.caveats import ORIGINS
 from hetmodel.inference.numerics import check_level
 from hetmodel.io.cells import as_text
@@ -119,6 +119,18 @@ def _study_limits(studies: Studies, variances: Array, level: float) -> tuple[Arr
     return np.where(own, lower, effect - reach), np.where(own, upper, effect + reach)
 
 
+def _not_estimable(
+    studies: Studies, by: str | None = None, groups: Any = (), others: bool = False
+) -> list[_Line]:
+    """The tables with no events, or only events: all, those in these subgroups, or the others."""
+    rows = studies.record.origin.arms if studies.batch.counts is not None else ()
+    return [
+        _Line("text", render.printable(f"{label}: {a:g}/{n1:g} and {c:g}/{n2:g}, not estimable"))
+        for label, a, c, n1, n2, data in rows
+        if by is None or (as_text(data.get(by)) in groups) != others
+    ]
+
+
 def _lines(fit: Fit, by: str | None, columns: dict[str, list[str]], level: float) -> list[_Line]:
     studies, weights = fit.studies, fit.weights
     lower, upper = _study_limits(studies, fit.variances, level)
@@ -135,6 +147,7 @@ def _lines(fit: Fit, by: str | None, columns: dict[str, list[str]], level: float
     if by is None:
         return [
             *map(study, range(fit.k)),
+            *_not_estimable(studies),
             _Line("text", ""),
             *_summary_lines(fit, fit.model.name, level),
         ]
@@ -143,10 +156,12 @@ def _lines(fit: Fit, by: str | None, columns: dict[str, list[str]], level: float
         lines += [
             _Line("text", textwrap.fill(render.printable(f"{by}: {name}"), 80), bold=True),
             *map(study, rows),
+            *_not_estimable(studies, by, [name]),
         ]
         lines += [*_summary_lines(groups[name], "Subgroup", level), _Line("text", "")]
     tests = filter(None, (groups.test, groups.calibrated_test))
     tested = [_Line("text", f"Subgroup differences: {test_text(x)}") for x in tests if x.p == x.p]
+    lines += _not_estimable(studies, by, groups.members, others=True)
     return [*lines, *_summary_lines(fit, f"All, {fit.model.name}", level), *tested]
 
 
@@ -253,6 +268,10 @@ def forest(
     from matplotlib.textpath import text_to_path
 
     expect_fit(fit, "forest")
+    if not math.isfinite(fit.mu):
+        raise UnavailableError(
+            "The mean is not finite, so there is no diamond to draw. See the summary."
+        )
     studies, data = (
         fit.studies,
         _data_columns(fit.studies, [columns] if isinstance(columns, str) else columns),
@@ -267,7 +286,7 @@ def forest(
         footer.append(f"† Variance estimated by the model.{none}")
     footer += [
         line
-        for note in studies.notes
+        for note in fit.notes
         if note.startswith("0.5 was added")
         for line in textwrap.wrap(render.printable(note), 110)
     ]

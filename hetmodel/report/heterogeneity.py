@@ -12,6 +12,7 @@ from hetmodel.analysis.comparison import Comparison
 from hetmodel.bayes.families import Normal
 from hetmodel.errors import UnavailableError, expect
 from hetmodel.families import family_of
+from hetmodel.families.base import LIKELIHOOD
 from hetmodel.inference.base import quiet
 from hetmodel.inference.measures import QUANTITIES, quantity_named
 from hetmodel.inference.numerics import lowest, z_value
@@ -197,6 +198,8 @@ def _deviance_over_j2(region: Region, shares: Array) -> Array:
 def likelihood(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
     """The profile likelihood over tau2, or over J2 where variances are missing."""
     _need_heterogeneity(fit, "likelihood")
+    if LIKELIHOOD in fit.inference.offers:
+        return _own_likelihood(fit, ax, level)
     family = family_of(batch := replace(fit.inference.batch, uses_sds=False))
     region, cut = Region(family, fit.model.restricted is not False, level), z_value(level) ** 2
     with quiet():
@@ -211,16 +214,43 @@ def likelihood(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes
             found = batch.at(x[None], logs=True)
             heights = found.restricted if region.restricted else found.full
             best, deviance = region.tau2, 2.0 * (region.floor - heights[0]) + cut  # type: ignore[index]
-    ax = canvas.axes(ax)
+    return _profile_plot(fit, ax, name, x, deviance, best, level, region.restricted)
+
+
+def _own_likelihood(fit: Fit, ax: Axes | None, level: float) -> Axes:
+    x = 1.5 * min(fit.interval("tau2", "profile", level).upper, 100.0) * np.linspace(0, 1, 301) ** 2
+    found, restricted = fit.inference.family.at(x[None], logs=True), bool(fit.model.restricted)
+    heights: Any = found.restricted if restricted else found.full
+    return _profile_plot(
+        fit,
+        ax,
+        "tau2",
+        x,
+        2.0 * (heights.max() - heights[0]),
+        np.array([fit.tau2]),
+        level,
+        restricted,
+    )
+
+
+def _profile_plot(
+    fit: Fit,
+    ax: Axes | None,
+    name: str,
+    x: Array,
+    deviance: Array,
+    best: Array,
+    level: float,
+    restricted: bool,
+) -> Axes:
+    ax, cut = canvas.axes(ax), z_value(level) ** 2
     ax.plot(x, -0.5 * deviance, color=BLUE, label="Profile")
     ax.axhline(
         -0.5 * cut, color=RED, linestyle="--", linewidth=1, label=f"{level_text(level)} cut-off"
     )
     ax.plot(best, 0.0, "o", color=INK, clip_on=False, label="Maximum")
     ax.set(xlim=(0, x[-1]), ylim=(-1.3 * cut, 0.1 * cut))
-    canvas.label(
-        ax, y=f"{'Restricted log' if region.restricted else 'Log'}-likelihood below its maximum"
-    )
+    canvas.label(ax, y=f"{'Restricted log' if restricted else 'Log'}-likelihood below its maximum")
     _quantity_axis(ax, fit.studies.scale, name)
     canvas.legend(ax)
     return ax

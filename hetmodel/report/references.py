@@ -17,11 +17,13 @@ _WORKS = {
     "Knapp": "Knapp G, Hartung J (2003). Stat Med 22:2693.",
     "Lin 2020": "Lin L (2020). J Eval Clin Pract 26:376.",
     "Luo": "Luo D, Wan X, Liu J, Tong T (2018). Stat Methods Med Res 27:1785.",
+    "Mantel": "Mantel N, Haenszel W (1959). J Natl Cancer Inst 22:719.",
     "Paule": "Paule RC, Mandel J (1982). J Res Natl Bur Stand 87:377.",
     "Rhodes": "Rhodes KM, Turner RM, Higgins JPT (2015). J Clin Epidemiol 68:52.",
     "Sangnawakij": "Sangnawakij P, Böhning D, et al. (2019). Stat Methods Med Res 28:196.",
     "Shi et al": "Shi J, Luo D, Weng H, et al. (2020). Res Synth Methods 11:641.",
     "Sidik": "Sidik K, Jonkman JN (2005). J R Stat Soc C 54:367.",
+    "Stijnen": "Stijnen T, Hamza TH, Özdemir P (2010). Stat Med 29:3046.",
     "Turner": "Turner RM, Jackson D, Wei Y, Thompson SG, Higgins JPT (2015). Stat Med 34:984.",
     "Viechtbauer 2005": "Viechtbauer W (2005). J Educ Behav Stat 30:261.",
     "Viechtbauer 2007": "Viechtbauer W (2007). Stat Med 26:37.",
@@ -30,6 +32,7 @@ _WORKS = {
         "Yang K, Lin E, Xu W, Zhu L, Tong T (2025). An alternative measure for quantifying the "
         "heterogeneity in meta-analysis. Stat Med."
     ),
+    "Yusuf": "Yusuf S, Peto R, Lewis J, Collins R, Sleight P (1985). Prog Cardiovasc Dis 27:335.",
 }
 
 

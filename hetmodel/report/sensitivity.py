@@ -35,5 +35,5 @@ def missing_sensitivity(result: MissingSensitivity, *, ax: Any = None) -> Any:
         canvas.label(
             panel, "Unreported SDs over the reported ones", "τ²" if name == "tau2" else None
         )
-        canvas.legend(panel)
+        canvas.legend(panel, 2)
     return panels

@@ -180,7 +180,7 @@ class Result(Frozen, Generic[V]):
             batch = self.inference.batch
             q = self.inference.estimate(QUANTITIES["Q"])
             fitted = self.inference.family.fitted
-            p = np.where(fitted, np.nan, statistics.q_p_value(batch))
+            p = np.where(fitted, np.nan, statistics.q_p_value(self.inference.family))
             note = caveats.NO_P_VALUE if fitted.any() else None
             return Test(self._out(q), self._out(batch.df), self._out(p), "chi-square", note)
 

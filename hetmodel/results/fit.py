@@ -11,7 +11,6 @@ import numpy as np
 from scipy import special
 
 from hetmodel._frozen import lazy
-from hetmodel.bayes.posterior import study_effects
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError, expect, listing, plural, warn
 from hetmodel.inference import measures
@@ -28,6 +27,7 @@ from hetmodel.results.rows import rows_of, single_note
 if TYPE_CHECKING:
     import pandas as pd
 
+_ONLY_SHOWN = " The model's mean and tau2 do not use that."
 NO_SHARE = (
     "tau2 is estimated as 0, which does not show that all effects are the same, so their share "
     "beyond a threshold is not estimable. See the prediction interval, or a posterior."
@@ -68,6 +68,8 @@ class Fit(Result[float], Summarised):
     def notes(self) -> tuple[str, ...]:
         """Everything that a reader should know about the input and the fit."""
         notes = [*self._given_notes, *self.studies.notes]
+        if not self.model.corrects_zeros:
+            notes = [x + _ONLY_SHOWN * x.startswith("0.5 was added") for x in notes]
         if excluded := self.studies.excluded:
             names = listing(row.study for row in excluded)
             notes.append(f"{plural(len(excluded), 'row', 'rows')} left out: {names}.")
@@ -79,7 +81,7 @@ class Fit(Result[float], Summarised):
         elif df == 1 and random:
             few = "two studies" if self.k == 2 else "one residual degree of freedom"
             notes.append(f"Caution: with {few}, heterogeneity is barely estimable.")
-        if random and self.tau2 == 0:
+        if random and self.tau2 == 0 and not math.isinf(self.mu):
             notes.append(
                 "tau2 is estimated as 0, on the boundary. That does not show that the effects "
                 "are the same: see the prediction interval."
@@ -138,7 +140,9 @@ class Fit(Result[float], Summarised):
     def weights(self) -> Array:
         """Each study's share of the total weight."""
         require_plain(self)
-        weights = 1.0 / (self.variances + self.tau2) if self.k > 1 else np.ones(1)
+        if self.k == 1:
+            return np.ones(1)
+        weights = self.inference.family.weights(self.mu, self.tau2, second_of(self))
         return weights / weights.sum()
 
     def shrunken(self, level: float = 0.95) -> pd.DataFrame:
@@ -151,7 +155,7 @@ class Fit(Result[float], Summarised):
     def _shrunken(self, level: float) -> Sequence[Array]:
         """Best linear unbiased predictions, allowing for the error in mu (Raudenbush and Bryk)."""
         tau2 = self.tau2 if self.k > 1 else 0.0
-        mean, own, pull = study_effects(self.studies.effect, self.variances, self.mu, tau2)
+        mean, own, pull = self.inference.family.study_effects(self.mu, tau2, second_of(self))
         reach = z_value(level) * np.sqrt(own + np.square(pull * self.se))
         reach[self.variances == 0] = np.nan  # sigma2 is on its boundary; the study is not exact
         return mean, mean - reach, mean + reach

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,7 @@ class Posterior(Fit):
                 f"A Bayes factor turns on the prior for {parameter}, and the default was scaled to "
                 f"these same data. Choose {parameter}_prior yourself."
             )
-        return exact.bayes_factor(self.studies.batch, priors, parameter)
+        return exact.bayes_factor(partial(self.model.exact, self.studies.batch), priors, parameter)
 
     def _shrunken(self, level: float) -> Sequence[Array]:
         return list(self.inference.study_quantiles(np.array([0.5, *tails(level)])).T)
@@ -115,14 +116,14 @@ class Posterior(Fit):
     @lazy
     def idata(self) -> Any:
         """The draws, for ArviZ. The exact engine makes independent ones from the seed."""
-        inference, batch = self.inference, self.inference.batch
+        inference = self.inference
         rng = np.random.default_rng([self.seed, 2])
         if isinstance(inference, SampledPosterior):
             draws = inference.draws
         else:
             shape = (self.model.chains, self.model.draws)
-            draws = idata.complete(batch, inference.sample(shape, rng), rng)  # type: ignore[attr-defined]
-        groups = idata.groups_for(batch, self.priors, self.studies.labels, draws, rng)
+            draws = idata.complete(inference.family, inference.sample(shape, rng), rng)  # type: ignore[attr-defined]
+        groups = idata.groups_for(inference.family, self.priors, self.studies.labels, draws, rng)
         if self._run.sample_stats is not None:
             groups["sample_stats"] = self._run.sample_stats
         return compat.container(groups, {})
@@ -164,7 +165,7 @@ class Posterior(Fit):
 def engine_text(fit: Posterior) -> str:
     found, model = fit.diagnostics, fit.model
     if found is None:
-        return "The posterior was computed by adaptive quadrature, without Monte Carlo error."
+        return "The posterior was computed by quadrature, without Monte Carlo error."
     return (
         f"The posterior was sampled by NUTS in {fit._run.software}: {model.chains} chains of "
         f"{model.draws} draws after {model.tune} of tuning, with seed {fit.seed}. R-hat was "

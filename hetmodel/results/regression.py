@@ -17,6 +17,7 @@ from hetmodel._frozen import Frozen, lazy
 from hetmodel.data.batch import Batch
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError, choose, whole_number
+from hetmodel.families.base import NORMAL
 from hetmodel.inference import measures
 from hetmodel.inference.base import POSTERIOR, quiet
 from hetmodel.inference.estimates import Estimates
@@ -40,7 +41,12 @@ _DEPEND_ON_MU = (measures.MEAN, measures.PREDICTION, measures.RATIO)
 
 def _omnibus(e: Estimates, method: str) -> tuple[Array, Array]:
     """Q_M, which is the fall in Q that the moderators bring, and the factor on its variance."""
-    explained = np.maximum(e.batch.with_design(None).at(e.tau2, e.sigma2).q - e.surface.q, 0.0)
+    plain = e.family.like(e.batch.with_design(None))
+    if NORMAL in e.offers or not e.estimator.random:
+        explained = np.maximum(plain.at(e.tau2, e.sigma2).q - e.surface.q, 0.0)
+    else:  # the fall in the deviance, at this tau2
+        with_them, without = (x.at(e.tau2, e.sigma2, logs=True).full for x in (e.family, plain))
+        explained = np.maximum(2.0 * np.subtract(with_them, without), 0.0)  # type: ignore[arg-type]
     floor = {"hksj": 0.0, "hksj-floor": 1.0}.get(method)
     return explained, np.ones(len(explained)) if floor is None else np.maximum(
         knapp_hartung(e), floor
@@ -194,7 +200,16 @@ class Regression(Frozen, Summarised):
         if not self.design.slopes:
             raise UnavailableError("There are no moderators to test.")
         default = self._chosen.get("mu", "hksj-floor" if self.model.random else "wald")
-        return choose("method", method or (default if default in PIVOTS else "hksj-floor"), PIVOTS)
+        usable = [
+            x
+            for x in PIVOTS
+            if x in self.centre.methods("mu") or NORMAL in self.centre.inference.offers
+        ]
+        return choose(
+            "method",
+            method or next(x for x in (default, "hksj-floor", "t", "wald") if x in usable),
+            usable,
+        )
 
     def omnibus(self, method: str | None = None) -> Test[float]:
         """That all slopes are 0: chi-square for "wald", and otherwise F."""
@@ -231,7 +246,9 @@ class Regression(Frozen, Summarised):
             e = Estimates(first.family.like(batch), first.estimator)
             explained, factor = _omnibus(e, method)
             designs = map(self.design.towards, np.eye(len(self.design.names))[1:])
-            fits = (batch.with_design(design).at(e.tau2, e.sigma2) for design in designs)
+            fits = (
+                e.family.like(batch.with_design(design)).at(e.tau2, e.sigma2) for design in designs
+            )
             return np.array([*(fit.mu**2 / fit.variance for fit in fits), explained]) / factor
 
         size = max(1_000_000 // self.k, 1)

@@ -84,5 +84,8 @@ def _row(inference: Inference, quantity: Quantity, level: float, method: str | N
     elif quantity.name == "Q" and inference.family.fitted[0]:
         note = caveats.NO_P_VALUE
     elif quantity.name == "Q":
-        note = f"Chi-square on {batch.df[0]:.0f} df, {p_value(statistics.q_p_value(batch)[0])}."
+        note = (
+            f"Chi-square on {batch.df[0]:.0f} df, "
+            f"{p_value(statistics.q_p_value(inference.family)[0])}."
+        )
     return Row(value, math.nan, math.nan, "statistic", note)

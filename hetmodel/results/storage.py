@@ -56,7 +56,11 @@ def save(
     origin = {**asdict(studies.record.origin), "path": None}
     about = {
         "format": FORMAT,
-        "model": {field.name: _encode(getattr(model, field.name)) for field in fields(model)},
+        "model": {
+            field.name: _encode(getattr(model, field.name))
+            for field in fields(model)
+            if getattr(model, field.name) != "normal"
+        },
         "priors": {field.name: _encode(getattr(used, field.name)) for field in fields(used)},
         "studies": {
             "each": _columns(studies.record.each),
@@ -92,6 +96,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Studies, dict[st
     part, origin = about["studies"], about["studies"]["origin"]
     origin |= {
         "notes": tuple(origin["notes"]),
+        "stated": tuple(origin.get("stated", ())),
         "arms": tuple(map(tuple, origin.get("arms", ()))),
         "excluded": tuple(Exclusion(**x) for x in origin["excluded"]),
     }

@@ -249,6 +249,8 @@ def methods_text(fit: Any, rows: Rows, level: float) -> str:
     if {"range", "quartiles"} & set(studies.variance_source):
         parts.append("SDs from a range or quartiles followed Wan et al. 2014 and Shi et al. 2020.")
     for note in studies.notes:
+        if note.startswith("0.5 was added") and not fit.model.corrects_zeros:
+            continue
         parts += [text for start, text in _CONVERSIONS.items() if note.startswith(start)]
         parts += [note] * note.startswith(("A correlation of", "The change is"))
     reasons = Counter(x.reason for x in studies.excluded if "not a study" not in x.reason)

@@ -12,6 +12,7 @@ import numpy as np
 from hetmodel.data.studies import Studies
 from hetmodel.errors import UnavailableError, expect
 from hetmodel.families import Family
+from hetmodel.families.base import NORMAL
 from hetmodel.inference.measures import quantity_named
 from hetmodel.models.estimators import REML
 from hetmodel.output.render import Block, Bullets, Grid, Summarised, level_text, number, percent
@@ -126,7 +127,12 @@ def calibrate(
             tau2 = [0.0, 0.25 * upper, upper]
     tau2 = sorted(set(map(float, tau2)))
     replicates = replicates or (
-        500 if family.second or family.fitted[0] or isinstance(fit, Posterior) else 2000
+        500
+        if NORMAL not in family.offers
+        or family.second
+        or family.fitted[0]
+        or isinstance(fit, Posterior)
+        else 2000
     )
     slow = {"profile"} if family.second else set()  # over two parameters
     intervals = {}

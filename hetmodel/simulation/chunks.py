@@ -23,7 +23,7 @@ from hetmodel.simulation import sources, tallies
 from hetmodel.simulation.designs import DESIGNS
 from hetmodel.simulation.study import Entrant, Study
 
-_DATA = ("se", "n", "n1", "n2", "sample_variance")
+_DATA = ("se", "n", "n1", "n2", "sample_variance", "counts")
 _KEYS = (
     "effect",
     "variance",

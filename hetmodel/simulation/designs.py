@@ -19,6 +19,7 @@ from scipy import special
 
 from hetmodel.data.conversions import hedges_correction, pooled_variance, smd_variance
 from hetmodel.data.counts import two_by_two
+from hetmodel.data.tables import effects_of, informative
 from hetmodel.errors import DataError, choose, whole_number
 from hetmodel.kernels.jit import Array
 from hetmodel.simulation.sources import FORMAT_1, draw, expected
@@ -87,14 +88,14 @@ def _effects(mu: Any, tau2: float, kind: str, df: Any, skewness: Any) -> _Effect
     return _Effects(_number("mu", mu), tau2, kind, shape)
 
 
-def _design(name: str) -> Callable[[Design], Design]:
+def design(name: str) -> Callable[[Design], Design]:
     """Register `function(rng, theta, law, **its own settings)`, adding those that all share.
 
     It may return `possible`, a function that brings a new study's effect within its bounds.
     """
 
     def register(function: Design) -> Design:
-        def design(
+        def whole(
             rng: _Rng,
             replicates: int,
             *,
@@ -117,8 +118,8 @@ def _design(name: str) -> Callable[[Design], Design]:
             new = data.pop("possible", np.asarray)(theta[:, 0])
             return {"mu": mu, "tau2": tau2, "new_effect": new, **data}
 
-        design.own = function  # type: ignore[attr-defined]
-        DESIGNS[name] = design
+        whole.own = function  # type: ignore[attr-defined]
+        DESIGNS[name] = whole
         return function
 
     return register
@@ -131,7 +132,7 @@ def _one_of(**given: Any) -> tuple[str, Any]:
     return chosen[0]
 
 
-@_design("normal")
+@design("normal")
 def _normal(
     rng: _Rng, theta: Array, law: _Effects, *, variance: Any = None, se: Any = None
 ) -> dict[str, Any]:
@@ -141,7 +142,7 @@ def _normal(
     return {"effect": theta + se * rng.standard_normal(theta.shape), "variance": variance}
 
 
-def _sizes(name: str, source: Any, rng: _Rng, shape: Any, least: float = 2.0) -> Array:
+def sizes_from(name: str, source: Any, rng: _Rng, shape: Any, least: float = 2.0) -> Array:
     sizes = draw(name, source, rng, shape)
     if sizes.min() < least:
         raise DataError(f"{name} must give sample sizes of at least {least:g}.")
@@ -153,9 +154,9 @@ def _arms(rng: _Rng, shape: Any, n: Any, n1: Any, n2: Any, u: Any = None) -> tup
     if n1 is not None or n2 is not None:
         if n is not None or u is not None or n1 is None or n2 is None:
             raise DataError("Give n1 and n2 together, and then neither n nor u.")
-        return _sizes("n1", n1, rng, shape), _sizes("n2", n2, rng, shape)
+        return sizes_from("n1", n1, rng, shape), sizes_from("n2", n2, rng, shape)
     if _one_of(n=n, u=u)[0] == "n":
-        return (sizes := _sizes("n", n, rng, shape)), sizes
+        return (sizes := sizes_from("n", n, rng, shape)), sizes
     if (sizes := 2.0 / draw("u", u, rng, shape)).min() < 2:
         raise DataError("u must be at most 1, which is two arms of 2.")
     return sizes, sizes
@@ -200,16 +201,16 @@ def _raw_means(
     return data | {"true_variance": true, "sigma2": expected(sigma2, within)}
 
 
-@_design("MEAN")
+@design("MEAN")
 def _mean(
     rng: _Rng, theta: Array, law: _Effects, *, n: Any, sigma2: Any = 1.0, missing: float = 0.0
 ) -> dict[str, Any]:
-    return _raw_means(rng, theta, {"n": _sizes("n", n, rng, theta.shape)}, sigma2, missing) | {
+    return _raw_means(rng, theta, {"n": sizes_from("n", n, rng, theta.shape)}, sigma2, missing) | {
         "measure": "MEAN"
     }
 
 
-@_design("MD")
+@design("MD")
 def _md(
     rng: _Rng,
     theta: Array,
@@ -226,7 +227,7 @@ def _md(
     return _raw_means(rng, theta, {"n1": one, "n2": two}, sigma2, missing) | {"measure": "MD"}
 
 
-@_design("ROM")
+@design("ROM")
 def _rom(
     rng: _Rng,
     theta: Array,
@@ -251,7 +252,7 @@ def _rom(
     }
 
 
-@_design("SMD")
+@design("SMD")
 def _smd(
     rng: _Rng,
     theta: Array,
@@ -320,14 +321,10 @@ def binomial_tables(
         rng.binomial(n.astype(int), p, theta.shape)
         for n, p in ((one, _treated(measure, control, theta)), (two, control))
     )
-    add = 0.5 * ((a == 0) | (c == 0) | (a == one) | (c == two))
-    effect, variance = two_by_two(measure, a + add, one - a + add, c + add, two - c + add)
-    if measure != "RD":
-        effect[(a + c == 0) | (a + c == one + two)] = np.nan
-    return {"effect": effect, "variance": variance}
+    return informative(measure, effects_of(measure, a, one, c, two))
 
 
-@_design("binary")
+@design("binary")
 def _binary(
     rng: _Rng,
     theta: Array,
@@ -360,4 +357,5 @@ def _binary(
     true = two_by_two(measure, one * p, one * (1 - p), two * control, two * (1 - control))[1]
     if _hidden(missing, theta.shape[1]):
         tables |= {"variance": _hide(rng, tables["variance"], missing), "n1": one, "n2": two}
+        del tables["counts"]
     return {**tables, "true_variance": true, "measure": measure} | truth

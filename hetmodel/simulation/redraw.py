@@ -6,13 +6,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from hetmodel.data.conversions import hedges_correction, pooled_variance, smd_variance
-from hetmodel.data.counts import one_count
 from hetmodel.data.scales import SIZED_RATIOS
 from hetmodel.data.studies import Studies
 from hetmodel.kernels.jit import Array
+from hetmodel.simulation.counts import paired_rates, single_counts
 from hetmodel.simulation.designs import binomial_tables, possible_effects, ratios_of_means
 
 _Rng = np.random.Generator
@@ -30,25 +29,12 @@ def _tables(rng: _Rng, measure: str, theta: Array, each: _Each) -> _Drawn:
 
 
 def _rates(rng: _Rng, measure: str, theta: Array, each: _Each) -> _Drawn:
-    control, times = np.maximum(each["events2"], 0.5), each["time1"] / each["time2"]
-    a = rng.poisson(np.minimum(control * times * np.exp(theta), 1e15))
-    c = rng.poisson(control, theta.shape)
-    a, c, none = a + (add := 0.5 * (a * c == 0)), c + add, a + c == 0
-    return {"effect": np.where(none, np.nan, np.log(a / c / times)), "variance": 1 / a + 1 / c}
+    rate = np.maximum(each["events2"], 0.5) / each["time2"]
+    return paired_rates(rng, theta, rate, each["time1"], each["time2"])
 
 
 def _one_count(rng: _Rng, measure: str, theta: Array, each: _Each) -> _Drawn:
-    if measure == "IRLN":
-        size = each["time"]
-        events = rng.poisson(np.minimum(size * np.exp(theta), 1e15))
-    else:
-        size = np.round(each["n"])
-        to_risk = {"PLO": special.expit, "PFT": lambda x: np.sin(np.clip(x, 0, np.pi / 2)) ** 2}
-        risk = np.clip(to_risk.get(measure, np.asarray)(theta), 0.0, 1.0)
-        events = rng.binomial(size.astype(int), risk)
-    add = 0.5 * ((events == 0) | ((events == size) & (measure != "IRLN")))
-    effect, variance = one_count(measure, events, size, add)
-    return {"effect": effect, "variance": variance}
+    return single_counts(rng, measure, theta, each["time" if measure == "IRLN" else "n"])
 
 
 def _noise(rng: _Rng, df: Array, shape: tuple[int, ...]) -> Array:
@@ -117,7 +103,7 @@ class Redraw:
 
     def describe(self) -> str:
         count = sum(int(rows.sum()) for rows, _, _ in self.parts)
-        plain = "normal effects, with their variances taken as exact"
+        plain = "normal effects, with any reported variances taken as exact"
         if not count:
             return f"The studies are drawn as {plain}."
         if count == self.k:
@@ -136,7 +122,7 @@ class Redraw:
             theta = rng.normal(mu, tau2**0.5, (shape[0], int(rows.sum())))
             for name, values in way(rng, self.measure, theta, each).items():
                 if name in data:
-                    data[name] = np.array(np.broadcast_to(data[name], shape))
+                    data[name] = np.array(np.broadcast_to(data[name], shape + values.shape[2:]))
                     data[name][:, rows] = values
             if self.measure in ("RR", "RD", "PR") and rows.all():  # risks are kept within 0 and 1
                 risks = np.zeros(1) if self.measure == "PR" else _control_risk(each)

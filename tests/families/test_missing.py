@@ -177,3 +177,26 @@ def test_the_tipping_point_is_where_the_interval_reaches_zero():
     panels = hm.plots.missing_sensitivity(found)
     assert panels[1].lines[1].get_xdata()[0] == found.tipping["tau2"]
     assert panels[1].lines[0].get_ydata()[-1] == approx(refit(2).tau2)
+
+
+def test_the_factors_do_not_overrule_the_fit():
+    sizes = {"n1": [60, 135, 360, 240], "n2": [66, 132, 354, 246]}
+    studies = hm.Studies(
+        np.log([0.6, 0.8, 0.55, 0.7]), [0.159, 0.075, np.nan, np.nan], **sizes, measure="OR"
+    )
+    found = hm.missing_sensitivity(studies)
+    assert found.scaled([1])["mu_upper"].iloc[0] < 0 < hm.fit(studies).interval("mu").upper
+    assert "own interval for the mean includes 1, unlike" in " ".join(str(found).split())
+    for factors in ([-1], [], ["a"]):
+        with pytest.raises(hm.DataError, match="factor"):
+            found.scaled(factors)
+
+
+def test_a_part_with_every_variance_has_the_q_profile():
+    studies = six("MD", np.where(N == 20, 0.1, V))
+    whole = limits(hm.fit(studies.subset(N != 10)), "tau2")
+    assert [x[4] for x in limits(hm.leave_one_out(hm.fit(studies)), "tau2")] == approx(
+        whole, rel=1e-4
+    )
+    whole = limits(hm.fit(studies.subset([0, 1])), "tau2")
+    assert limits(hm.subgroups(studies, "g")["a"], "tau2") == approx(whole, rel=1e-4)

@@ -1,0 +1,193 @@
+"""Intervals that need only a family's likelihood, whatever its form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from hetmodel.families.base import LIKELIHOOD
+from hetmodel.inference.base import RANDOM, Limits, Request, interval
+from hetmodel.inference.calibrated import around_the_mean
+from hetmodel.inference.estimates import Estimates
+from hetmodel.inference.mean_intervals import TAILS
+from hetmodel.inference.measures import MEAN, PREDICTION, RATIO, VARIANCE, Point, from_cv
+from hetmodel.inference.numerics import bracketed_root, lowest, t_value, z_value
+from hetmodel.inference.ratio_intervals import with_edges
+from hetmodel.kernels.calibrated import normal_mixture
+from hetmodel.kernels.jit import Array
+from hetmodel.kernels.threads import frozen
+
+_LARGEST_TAU = 10.0  # of the calibrated mixture: on a log scale, far beyond any real effect
+_FAR = 40.0**2  # a tau2 that stands for infinity
+_NODES = special.roots_legendre(32)
+_INFINITE = "The estimate is infinite, so this is the profile likelihood's limit, cut at t squared."
+
+
+def _along(e: Estimates, x: Array, top: float = _FAR) -> tuple[Array, Array]:
+    """tau2 from 0 to `top` as x goes from 0 to 1, evenly in log(tau2 + c), and its slope."""
+    offset = np.minimum(1.0 / e.batch.common.weight, 1.0)[:, None]
+    span = np.log1p(top / offset)
+    return offset * np.expm1(span * x), offset * span * np.exp(span * x)
+
+
+def _heights(e: Estimates, tau2: Array, restricted: bool) -> Array:
+    found = e.family.at(tau2, logs=True)
+    assert found.full is not None
+    assert found.restricted is not None
+    return found.restricted if restricted else found.full
+
+
+def _region(e: Estimates, restricted: bool, cut: Array | float) -> tuple[Array, Array]:
+    """The outermost tau2 within `cut` of the least deviance, and the log-likelihood's top."""
+
+    def height(x: Array) -> Array:
+        return _heights(e, _along(e, x)[0], restricted)
+
+    def scan() -> tuple[Array, Array, Array]:
+        least, where = lowest(lambda x: -height(x), len(e.batch), 3)
+        x = np.sort(np.column_stack([np.tile(np.linspace(0, 1, 17), (len(where), 1)), where]))
+        return -least, x, height(x)
+
+    top, x, heights = e.cached(("scan", restricted), scan)
+    floor = (top - 0.5 * cut)[:, None]
+    inside = heights > floor
+    first = np.column_stack([inside.argmax(axis=1), 17 - inside[:, ::-1].argmax(axis=1)])
+    outer = np.clip(first + np.array([-1, 1]), 0, 17)
+    ends = [np.take_along_axis(y, at, 1) for at in (outer, first) for y in (x, heights - floor)]
+    tau2 = _along(
+        e, bracketed_root(lambda x: height(x) - floor, ends[0], ends[1], ends[2], ends[3])
+    )[0]
+    tau2 = np.where(inside[:, [0, -1]], [0.0, np.inf], tau2)
+    return np.where(np.isnan(e.batch.df)[:, None], np.nan, tau2), top
+
+
+def _tau2(e: Estimates, level: float, calibrated: bool) -> tuple[Array, Array]:
+    cut = z_value(level) ** 2 * (1.0 + calibrated / e.batch.df)
+    restricted = calibrated or bool(e.estimator.restricted)
+
+    def compute() -> tuple[Array, Array]:
+        limits, top = _region(e, restricted, cut)
+        return np.where(np.isinf(e.mu)[:, None], [0.0, np.inf], limits), top
+
+    return e.cached(("tau2 region", level, calibrated), compute)
+
+
+def _measure(calibrated: bool) -> Callable[[Estimates, Request], Limits]:
+    def limits(e: Estimates, request: Request) -> Limits:
+        tau2 = _tau2(e, request.level, calibrated)[0]
+        values = request.quantity.function(Point(e.family, None, np.minimum(tau2, 1e150)))
+        return Limits(np.where(np.isinf(tau2) & (values > 1e50), np.inf, values))
+
+    return limits
+
+
+def _cv(calibrated: bool) -> Callable[[Estimates, Request], Limits]:
+    """PropImp: what the deviance at tau2 leaves of z is spent on mu."""
+
+    def compute(e: Estimates, level: float) -> Limits:
+        (tau2, top), size = _tau2(e, level, calibrated), np.abs(e.mu)[:, None]
+        low, high = np.sqrt(np.minimum(tau2, _FAR)).T[:, :, None]
+        cut = (z_value(level) ** 2 * (1.0 + calibrated / e.batch.df))[:, None]
+        mean = _mean_limits(e, level) if calibrated else _profile(e, cut[:, 0])
+        reach = np.abs(mean - e.mu[:, None]).max(axis=1)[:, None]
+        tau = low + (high - low) * np.sin(np.linspace(0.0, 0.5 * np.pi, 49)) ** 2
+        heights = _heights(e, tau * tau, calibrated or bool(e.estimator.restricted))
+        left = reach * np.sqrt(np.maximum(1.0 - 2.0 * (top[:, None] - heights) / cut, 0.0))
+        cv = np.column_stack([(tau / (size + left)).min(1), (tau / (size - left)).max(1)])
+        return with_edges(cv, (reach >= size)[:, 0] | np.isinf(tau2[:, 1]), empty=False)
+
+    def limits(e: Estimates, request: Request) -> Limits:
+        cv = e.cached(("cv", request.level, calibrated), lambda: compute(e, request.level)).values
+        return Limits(from_cv(request.quantity, e.family, cv))
+
+    return limits
+
+
+def _profile(e: Estimates, cut: Array | float) -> Array:
+    """The mu whose deviance, minimised over tau2, is at most `cut`."""
+    tau2, top = _region(e, False, cut)
+    low, high = np.sqrt(np.minimum(np.nan_to_num(tau2), _FAR)).T[:, :, None]
+    floor = (top - 0.5 * cut)[:, None]
+
+    def extreme(sign: float) -> Array:
+        def along(x: Array) -> Array:
+            between = np.square(low + (high - low) * np.sin(0.5 * np.pi * x) ** 2)
+            best, far = e.family.at(between, logs=True), 25.0 + 8.0 * np.sqrt(between)
+            assert best.full is not None
+            centre, room = np.clip(best.mu, -far, far), np.sqrt(np.maximum(best.full - floor, 0.0))
+
+            def gap(mu: Array) -> Array:  # nearly linear in mu
+                return room - np.sqrt(np.maximum(best.full - e.family.at_mean(mu, between), 0.0))
+
+            step = sign * np.minimum(3.0 * room * np.sqrt(best.variance), 2.0 * far)
+            while ((short := (end := gap(centre + step)) > 0) & (np.abs(step) < 2.0 * far)).any():
+                step = np.where(short, 3.0 * step, step)
+            root = bracketed_root(
+                gap, centre, room, centre + step, end, 10 if np.isfinite(best.mu).all() else 40
+            )
+            return np.where(room > 0, np.where(short, -np.inf, -sign * root), np.nan)
+
+        least, where = lowest(along, len(e.batch), 2)
+        # A limit that is reached only at the largest tau2 would go further with it.
+        return np.where(np.isinf(tau2[:, 1]) & (where == 1), sign * np.inf, -sign * least)
+
+    return np.column_stack([extreme(-1.0), extreme(1.0)])
+
+
+def _mixed(e: Estimates, new: bool, level: float, width: int = 2) -> Array:
+    def parts() -> tuple[Array, Array, Array, Array]:
+        tau2, slope = _along(e, 0.5 * (_NODES[0] + 1.0), _LARGEST_TAU**2)
+        first = e.family.at(tau2, logs=True)
+        # A second rule, over only the part that has mass, follows a peak however sharp.
+        logs = first.restricted + np.log(slope * np.sqrt(first.trace))
+        has, x = (
+            logs > np.nanmax(logs, 1, initial=-1e300, keepdims=True) - 14,
+            np.r_[0, 0.5 * (_NODES[0] + 1), 1],
+        )
+        left, right = x[has.argmax(axis=1), None], x[33 - has[:, ::-1].argmax(axis=1), None]
+        tau2, slope = _along(e, left + (right - left) * x[1:-1], _LARGEST_TAU**2)
+        found = e.family.at(tau2, logs=True)
+        logs = found.restricted + np.log(_NODES[1] * slope * np.sqrt(found.trace))
+        return logs, found.mu, found.variance, tau2
+
+    logs, mean, variance, tau2 = e.cached("mixture", parts)
+    out, layers = (
+        np.full((width, len(logs)), np.nan),
+        np.stack([logs, mean, np.sqrt(variance + new * tau2)], 1),
+    )
+    usable = np.isfinite(mean).all(axis=1) & ~np.isnan(e.batch.df)
+    normal_mixture(layers, frozen(usable, bool), 0.5 - 0.5 * level, z_value(level), out)
+    return out.T
+
+
+def _mean_limits(e: Estimates, level: float) -> Array:
+    limits = _mixed(e, False, level)
+    if len(rows := np.flatnonzero(np.isinf(e.mu) & ~np.isnan(e.batch.df))):
+        part = Estimates(e.family.like(e.batch.take(rows)), e.estimator)
+        limits[rows] = _profile(part, np.square(t_value(part.batch.df, level)))
+    return limits
+
+
+@interval(MEAN, "calibrated", RANDOM, LIKELIHOOD)
+def _mean(e: Estimates, request: Request) -> Limits:
+    return Limits(_mean_limits(e, request.level), [(np.isinf(e.mu), _INFINITE)])
+
+
+@interval(MEAN, "profile", RANDOM, LIKELIHOOD, slow=True)
+def _mean_profile(e: Estimates, request: Request) -> Limits:
+    return Limits(_profile(e, z_value(request.level) ** 2))
+
+
+@interval(PREDICTION, "calibrated", RANDOM, LIKELIHOOD)
+def _prediction(e: Estimates, request: Request) -> Limits:
+    limits = around_the_mean(e, _mixed(e, True, request.level), request.level)
+    return Limits(np.where(np.isinf(e.mu)[:, None], [-np.inf, np.inf], limits))
+
+
+TAILS[_mean] = lambda e: _mixed(e, False, 0.95, 3)[:, 2]
+interval(VARIANCE, "calibrated", RANDOM, LIKELIHOOD)(_measure(True))
+interval(VARIANCE, "profile", RANDOM, LIKELIHOOD)(_measure(False))
+interval(RATIO, "calibrated", RANDOM, LIKELIHOOD)(_cv(True))
+interval(RATIO, "propimp", RANDOM, LIKELIHOOD, slow=True)(_cv(False))

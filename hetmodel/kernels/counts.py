@@ -1,0 +1,170 @@
+"""One study's log-likelihood for its log effect theta, from its counts, and its integral.
+
+A study's counts are (a, size1, c, size2). Values on a grid of theta are kept as they are needed,
+and quintic Hermite pieces join them.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from hetmodel.kernels.jit import Array, inner
+
+# a given a + c is hypergeometric, or binomial by the sizes; a alone is binomial, or Poisson.
+HYPERGEOMETRIC, CONDITIONAL, BINOMIAL, POISSON = range(4)
+_PER_UNIT, _HALF = 8.0, 160
+KNOTS = 2 * _HALF + 1
+_Three = tuple[float, float, float]
+
+
+class Tables(NamedTuple):
+    law: int
+    counts: Array  # (studies, 4), packed
+    knots: Array  # (studies, KNOTS, 3): the log-likelihood and two derivatives
+    stamps: Array  # (studies, KNOTS): the replicate that a knot was computed for
+    stamp: int
+
+
+@inner
+def _log_choose(n: float, x: float) -> float:
+    return math.lgamma(n + 1.0) - math.lgamma(x + 1.0) - math.lgamma(n - x + 1.0)
+
+
+@inner
+def _hypergeometric(a: float, n1: float, c: float, n2: float, theta: float) -> _Three:
+    """The terms are summed outward from their mode, by ratios, until they vanish."""
+    m, odds = a + c, math.exp(min(max(theta, -300.0), 300.0))
+    first, last = max(0.0, m - n2), min(n1, m)
+    mode, high = first, last
+    while mode < high:
+        x = float(math.floor(0.5 * (mode + high)))
+        if (n1 - x) * (m - x) * odds > (x + 1.0) * (n2 - m + x + 1.0):
+            mode = x + 1.0
+        else:
+            high = x
+    rest = moment = square = 0.0
+    x, term = mode, 1.0
+    while x < last and term > 1e-17:
+        term *= (n1 - x) * (m - x) * odds / ((x + 1.0) * (n2 - m + x + 1.0))
+        x += 1.0
+        rest, moment, square = (
+            rest + term,
+            moment + term * (x - mode),
+            square + term * (x - mode) ** 2,
+        )
+    x, term = mode, 1.0
+    while x > first and term > 1e-17:
+        term *= x * (n2 - m + x) / ((n1 - x + 1.0) * (m - x + 1.0) * odds)
+        x -= 1.0
+        rest, moment, square = (
+            rest + term,
+            moment + term * (x - mode),
+            square + term * (x - mode) ** 2,
+        )
+    value, shift = (a - mode) * theta - math.log1p(rest), moment / (1.0 + rest)
+    if a != mode:
+        value += _log_choose(n1, a) - _log_choose(n1, mode)
+        value += _log_choose(n2, c) - _log_choose(n2, m - mode)
+    return value, a - mode - shift, shift * shift - square / (1.0 + rest)
+
+
+@inner
+def exact(law: int, counts: Array, theta: float) -> _Three:
+    a, size = counts[0], counts[1]
+    if law == HYPERGEOMETRIC:
+        return _hypergeometric(a, size, counts[2], counts[3], theta)
+    if law == POISSON:
+        log_mean = theta + math.log(size)
+        mean = math.exp(min(log_mean, 300.0))
+        return a * log_mean - mean - math.lgamma(a + 1.0), a - mean, -mean
+    if law == CONDITIONAL:
+        theta, size = theta + math.log(size / counts[3]), a + counts[2]
+    small = math.exp(-abs(theta))
+    rare, fewer = small / (1.0 + small), size - a if theta > 0.0 else a
+    value = _log_choose(size, a) - fewer * abs(theta) - size * math.log1p(small)
+    slope = fewer - size * rare
+    return value, -slope if theta > 0.0 else slope, -size * rare * (1.0 - rare)
+
+
+@inner
+def _at(tables: Tables, i: int, theta: float) -> _Three:
+    position = theta * _PER_UNIT + _HALF
+    if not 0.0 <= position < KNOTS - 1:
+        return exact(tables.law, tables.counts[i], theta)
+    j, knots = int(position), tables.knots
+    for knot in range(j, j + 2):
+        if tables.stamps[i, knot] != tables.stamp:
+            tables.stamps[i, knot] = tables.stamp
+            value, slope, curve = exact(tables.law, tables.counts[i], (knot - _HALF) / _PER_UNIT)
+            knots[i, knot, 0], knots[i, knot, 1] = value, slope / _PER_UNIT
+            knots[i, knot, 2] = 0.5 * curve / _PER_UNIT**2
+    x, c0, c1, c2 = position - j, knots[i, j, 0], knots[i, j, 1], knots[i, j, 2]
+    gap = knots[i, j + 1, 0] - c0 - c1 - c2
+    tilt, bend = knots[i, j + 1, 1] - c1 - 2.0 * c2, knots[i, j + 1, 2] - c2
+    c3, c4 = 10.0 * gap - 4.0 * tilt + bend, 7.0 * tilt - 15.0 * gap - 2.0 * bend
+    c5 = 6.0 * gap - 3.0 * tilt + bend
+    value = c0 + x * (c1 + x * (c2 + x * (c3 + x * (c4 + x * c5))))
+    slope = c1 + x * (2.0 * c2 + x * (3.0 * c3 + x * (4.0 * c4 + x * 5.0 * c5)))
+    curve = 2.0 * c2 + x * (6.0 * c3 + x * (12.0 * c4 + x * 20.0 * c5))
+    return value, slope * _PER_UNIT, min(curve * _PER_UNIT**2, 0.0)
+
+
+@inner
+def marginal(
+    tables: Tables, i: int, mu: float, tau: float, guess: float
+) -> tuple[float, float, float, float, float, float]:
+    """The log of the integral over theta = mu + tau z, and its derivatives by mu; tau; mu, mu;
+    mu, tau; and tau, tau. `guess` is a value of z near the integrand's mode.
+
+    The trapezium rule marches out from that mode. Unlike Gauss-Hermite nodes, it follows the
+    step that a study without events makes under a large tau.
+    """
+    if tau == 0.0:
+        value, slope, curve = _at(tables, i, mu)
+        return value, slope, 0.0, curve, 0.0, curve + slope * slope
+    mode, low, high, last = guess, -math.inf, math.inf, math.inf
+    value = slope = curve = precision = 1.0
+    for _ in range(200):
+        value, slope, curve = _at(tables, i, mu + tau * mode)
+        precision, rise = 1.0 - tau * tau * curve, tau * slope - mode
+        if rise * rise < 0.1 * precision:
+            break
+        low, high = (mode, high) if rise > 0.0 else (low, mode)
+        new = mode + rise / precision
+        if high - low < math.inf and not (low < new < high and abs(new - mode) < 0.5 * last):
+            new = 0.5 * (low + high)
+        last, mode = abs(new - mode), new
+    step, peak = min(0.9 / math.sqrt(precision), 0.55 / tau), value - 0.5 * mode * mode
+    # Scores from the likelihood cancel badly where it is sharp, and those from z where it is flat.
+    by_z, inverse = precision > 1.3 or tau > 1.0, 1.0 / tau
+    total = ea = eb = eaa = eab = ebb = 0.0
+    for side in (1.0, -1.0):
+        z = mode if side > 0.0 else mode - step
+        while True:
+            value, slope, curve = _at(tables, i, mu + tau * z)
+            height = value - 0.5 * z * z - peak
+            if not height > -19.0:
+                break
+            w = math.exp(height)
+            if by_z:
+                a, b = z - mode, z * z - mode * mode
+                aa, ab, bb = a * a, a * b, b * b
+            else:
+                a, b, aa = slope, z * slope, curve + slope * slope
+                ab, bb = z * aa, z * z * aa
+            total, ea, eb = total + w, ea + w * a, eb + w * b
+            eaa, eab, ebb = eaa + w * aa, eab + w * ab, ebb + w * bb
+            z += side * step
+    value, share = peak + math.log(total * step / math.sqrt(2.0 * math.pi)), 1.0 / total
+    ea, eb = ea * share, eb * share
+    eaa, eab, ebb = eaa * share - ea * ea, eab * share - ea * eb, ebb * share - eb * eb
+    if not by_z:
+        return value, ea, eb, min(eaa, 0.0), eab, ebb
+    ez, square, scale = ea + mode, eb + mode * mode, inverse * inverse
+    second = (
+        min(eaa - 1.0, 0.0) * scale,
+        (eab - 2.0 * ez) * scale,
+        (ebb + 1.0 - 3.0 * square) * scale,
+    )
+    return value, ez * inverse, (square - 1.0) * inverse, second[0], second[1], second[2]

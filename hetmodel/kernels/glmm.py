@@ -1,0 +1,272 @@
+"""Maximum likelihood for counts with normal random effects.
+
+At any tau the log-likelihood is concave in the coefficients, so Newton's method finds them; tau
+is then scanned for every peak. mu is the last coefficient, as in `rows`.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hetmodel.kernels.counts import KNOTS, Tables, marginal
+from hetmodel.kernels.jit import Array, borrowed, inner, kernel
+from hetmodel.kernels.rows import Data
+
+LARGEST_TAU = 40.0
+_RIDGE = 1e-9  # a coefficient that runs off to infinity is left with this information
+_Y, _V, _W, _X = range(4)  # columns by study: a rough effect and variance, the weight, the design
+_BETA, _GRADIENT, _CROSS, _STEP, _DRIFT, _BEFORE, _HESSIAN = range(7)  # rows by coefficient
+
+
+class Problem(NamedTuple):
+    tables: Tables
+    studies: Array
+    work: Array
+    n: int
+    p: int
+
+
+class Peak(NamedTuple):
+    """The log-likelihood at the best coefficients, and that profile's derivatives by tau."""
+
+    value: float
+    slope: float
+    curve: float
+
+
+@kernel
+def _room(data: Data) -> tuple[Array, Array, Array, Array, Array]:
+    k, p = data[0].shape[1], max(data[4].shape[1], 1)
+    stamps = np.zeros((k, KNOTS), np.int32)
+    return (
+        np.empty((k, 4)),
+        np.empty((k, KNOTS, 3)),
+        stamps,
+        np.empty((k, _X + p)),
+        np.empty((_HESSIAN + p, p)),
+    )
+
+
+@inner
+def _load(data: Data, counts: Array, law: int, r: int, stamp: int, room: tuple) -> Problem:
+    effect, variance, design = data[0], data[1], data[4]
+    packed, knots, stamps, studies, work = room
+    n, p = 0, work.shape[1]
+    work[_BETA] = 0.0
+    work[_DRIFT] = 0.0
+    for i in range(effect.shape[1]):
+        if not math.isnan(effect[r, i]):
+            for j in range(4):
+                packed[n, j] = counts[min(r, len(counts) - 1), i, j]
+            studies[n, _Y], studies[n, _V] = effect[r, i], variance[min(r, len(variance) - 1), i]
+            for j in range(p):
+                studies[n, _X + j] = design[i, j] if design.shape[1] else 1.0
+            n += 1
+    for j in range(p):  # the columns are orthogonal, so this is least squares
+        length = 0.0
+        for i in range(n):
+            work[_BETA, j] += studies[i, _X + j] * studies[i, _Y]
+            length += studies[i, _X + j] ** 2
+        work[_BETA, j] /= max(length, 1e-300)
+    tables = Tables(law, borrowed(packed), borrowed(knots), borrowed(stamps), stamp)
+    return Problem(tables, borrowed(studies), borrowed(work), n, p)
+
+
+@inner
+def _evaluate(problem: Problem, tau: float) -> Peak:
+    """At the present coefficients. Leaves the Cholesky factor of their information in _HESSIAN."""
+    s, work, p = problem.studies, problem.work, problem.p
+    for j in range(p):
+        work[_GRADIENT, j] = work[_CROSS, j] = 0.0
+        for m in range(p):
+            work[_HESSIAN + j, m] = _RIDGE * (j == m)
+    total = slope = curve = 0.0
+    for i in range(problem.n):
+        mu = 0.0
+        for j in range(p):
+            mu += s[i, _X + j] * work[_BETA, j]
+        guess = tau * (s[i, _Y] - mu) / (tau * tau + s[i, _V])
+        value, a, b, aa, ab, bb = marginal(problem.tables, i, mu, tau, guess)
+        total, slope, curve, s[i, _W] = total + value, slope + b, curve + bb, -aa
+        for j in range(p):
+            work[_GRADIENT, j] += a * s[i, _X + j]
+            work[_CROSS, j] += ab * s[i, _X + j]
+            for m in range(j + 1):
+                work[_HESSIAN + j, m] -= aa * s[i, _X + j] * s[i, _X + m]
+    for j in range(p):
+        for m in range(j + 1):
+            rest = work[_HESSIAN + j, m]
+            for q in range(m):
+                rest -= work[_HESSIAN + j, q] * work[_HESSIAN + m, q]
+            root = math.sqrt(max(rest, _RIDGE))
+            work[_HESSIAN + j, m] = root if m == j else rest / work[_HESSIAN + m, m]
+    return Peak(total, slope, curve)
+
+
+@inner
+def _divide(work: Array, free: int, source: int, target: int) -> None:
+    """The inverse information of the first `free` coefficients, times one row."""
+    work[target] = 0.0
+    for j in range(free):
+        rest = work[source, j]
+        for m in range(j):
+            rest -= work[_HESSIAN + j, m] * work[target, m]
+        work[target, j] = rest / work[_HESSIAN + j, j]
+    for j in range(free - 1, -1, -1):
+        for m in range(j + 1, free):
+            work[target, j] -= work[_HESSIAN + m, j] * work[target, m]
+        work[target, j] /= work[_HESSIAN + j, j]
+
+
+@inner
+def _climb(problem: Problem, tau: float, free: int, tolerance: float) -> Peak:
+    """Maximise over the first `free` coefficients. The last step is taken on trust."""
+    s, work, best = problem.studies, problem.work, -math.inf
+    at, gain, turn, bend = Peak(math.nan, 0.0, 0.0), 0.0, 0.0, 0.0
+    for _ in range(200):
+        at = _evaluate(problem, tau)
+        if best > -math.inf and not at.value > best - 1e-5:
+            for j in range(free):
+                work[_BETA, j] = 0.5 * (work[_BETA, j] + work[_BEFORE, j])
+            continue
+        _divide(work, free, _GRADIENT, _STEP)
+        _divide(work, free, _CROSS, _DRIFT)
+        best, gain, turn, bend, most = at.value, 0.0, 0.0, 0.0, 1e-300
+        for i in range(problem.n):
+            move = 0.0
+            for j in range(free):
+                move += s[i, _X + j] * work[_STEP, j]
+            most = max(most, abs(move))
+        for j in range(free):
+            gain += work[_GRADIENT, j] * work[_STEP, j]
+            turn += work[_CROSS, j] * work[_STEP, j]
+            bend += work[_CROSS, j] * work[_DRIFT, j]
+            work[_BEFORE, j] = work[_BETA, j]
+            work[_BETA, j] += work[_STEP, j] * min(1.0, (3.0 + 2.0 * tau) / most)
+        if not gain > tolerance:
+            break
+    return Peak(at.value + 0.5 * gain, at.slope + turn, at.curve + bend)
+
+
+@inner
+def _move(problem: Problem, change: float) -> None:
+    """Follow the best coefficients to a nearby tau."""
+    for j in range(problem.p):
+        if abs(problem.work[_DRIFT, j]) < 10.0:
+            problem.work[_BETA, j] += change * problem.work[_DRIFT, j]
+
+
+@inner
+def _refine(
+    problem: Problem, now: float, low: float, high: float, tau: float
+) -> tuple[float, float]:
+    """The peak between low and high, by Newton's method from tau. The coefficients are at `now`."""
+    value = -math.inf
+    for _ in range(60):
+        _move(problem, tau - now)
+        at, now = _climb(problem, tau, problem.p, 1e-3), tau
+        low, high = (tau, high) if at.slope > 0.0 else (low, tau)
+        tau, value = tau - at.slope / at.curve, at.value
+        if at.curve < 0.0 and abs(tau - now) < 1e-4 * now:
+            return tau, value - 0.5 * at.slope**2 / at.curve
+        if not (at.curve < 0.0 and low < tau < high):
+            tau = 0.5 * (low + high)
+        if high - low < 1e-6 * high:
+            break
+    return now, value
+
+
+@kernel
+def count_likelihood(
+    start: int, stop: int, data: Data, counts: Array, law: int, out: Array
+) -> None:
+    """out[r] = tau2 at the global maximum; infinite if it still rises at the largest tau."""
+    room = _room(data)
+    for r in range(start, stop):
+        problem = _load(data, counts, law, r, r + 1, room)
+        s, out[r] = problem.studies, math.nan
+        if problem.n <= problem.p:
+            continue
+        at = _climb(problem, 0.0, problem.p, 1e-9)
+        best, top, slope, weight, least, most = 0.0, at.value, at.curve, 1.0, math.inf, -math.inf
+        for i in range(problem.n):
+            weight, least, most = max(weight, s[i, _W]), min(least, s[i, _Y]), max(most, s[i, _Y])
+        before, now, tau = 0.0, 0.0, 0.6 / math.sqrt(weight)
+        while tau < 2.0 * LARGEST_TAU:
+            _move(problem, tau - now)
+            at, now = _climb(problem, tau, problem.p, 0.02), tau
+            if slope > 0.0 >= at.slope:
+                guess = (
+                    before + (tau - before) * slope / (slope - at.slope) if before else 0.6 * tau
+                )
+                now, value = _refine(problem, now, before / 1.4, 1.4 * tau, guess)
+                best, top = (now, value) if value > top else (best, top)
+            if at.slope <= 0.0 and tau > 0.5 * (most - least):
+                break
+            before, slope, tau = tau, at.slope, 2.0 * tau
+        out[r] = math.inf if tau >= 2.0 * LARGEST_TAU and at.value > top + 1e-6 else best * best
+
+
+@kernel
+def count_surface(
+    start: int,
+    stop: int,
+    data: Data,
+    counts: Array,
+    law: int,
+    rows: Array,
+    tau2: Array,
+    mu: Array,
+    out: Array,
+) -> None:
+    """At each tau2[r, j], and at mu[r, j] unless that is NaN, the other coefficients at their best:
+
+    out[:, r, j] = mu, its variance, the score for mu, the sum of w, tr(P^2), the log-likelihood,
+    its Laplace integral over the coefficients, and the variances of mu and tau2 if tau2 is free.
+    """
+    room = _room(data)
+    for r in range(start, stop):
+        problem = _load(data, counts, law, rows[r], r + 1, room)
+        work, last = problem.work, problem.p - 1
+        for j in range(out.shape[2]):
+            tau, held = math.sqrt(tau2[r, j]), not math.isnan(mu[r, j])
+            if not (tau < 1e4 and problem.n > last) or math.isinf(mu[r, j]):
+                out[:, r, j] = math.nan
+                continue
+            if held:
+                work[_BETA, last] = mu[r, j]
+            at = _climb(problem, tau, last if held else last + 1, 1e-10)
+            s1 = s2 = s3 = logs = 0.0
+            for i in range(problem.n):
+                w = problem.studies[i, _W]
+                s1, s2, s3 = s1 + w, s2 + w * w, s3 + w * w * w
+            for m in range(last + 1):
+                logs += 0.5 * math.log(work[_HESSIAN + m, m] ** 2 + 1e-4 * (m < last))
+            variance = work[_HESSIAN + last, last] ** -2
+            out[0, r, j], out[1, r, j], out[2, r, j] = (
+                work[_BETA, last],
+                variance,
+                work[_GRADIENT, last],
+            )
+            out[3, r, j], out[4, r, j] = s1, max(s2 - 2.0 * s3 / s1 + (s2 / s1) ** 2, 1e-15 * s2)
+            out[5, r, j], out[6, r, j] = at.value, at.value - logs
+            out[7, r, j] = variance - (work[_DRIFT, last] ** 2 / at.curve if tau else 0.0)
+            out[8, r, j] = -4.0 * tau * tau / at.curve if tau else math.nan
+
+
+@kernel
+def study_likelihoods(data: Data, counts: Array, law: int, mu: Array, tau: Array) -> Array:
+    """For one meta-analysis: each study's log-likelihood and two derivatives by mu, at each point."""
+    room = _room(data)
+    problem = _load(data, counts, law, 0, 1, room)
+    s, out = problem.studies, np.empty((3, len(mu), problem.n))
+    for j in range(len(mu)):
+        for i in range(problem.n):
+            guess = tau[j] * (s[i, _Y] - mu[j]) / (tau[j] ** 2 + s[i, _V])
+            found = marginal(problem.tables, i, mu[j], tau[j], guess)
+            out[0, j, i], out[1, j, i], out[2, j, i] = found[0], found[1], found[3]
+    room[4][0, 0] = 0.0  # the room must outlive the views of it
+    return out

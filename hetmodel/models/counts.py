@@ -1,0 +1,198 @@
+"""Models that take counts of events, not effects and variances."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hetmodel.data.batch import Batch
+from hetmodel.data.studies import Studies, expect_studies
+from hetmodel.data.tables import batch_of_counts, with_tables
+from hetmodel.errors import choose
+from hetmodel.families import Family
+from hetmodel.families.counts import Counts, OneStep, Pooled, PooledRandom
+from hetmodel.inference.base import Inference
+from hetmodel.inference.estimates import Estimates
+from hetmodel.kernels.jit import Array
+from hetmodel.models.base import MODELS, Model
+from hetmodel.models.estimators import DerSimonianLaird
+from hetmodel.results.base import Fits
+from hetmodel.results.fit import Fit
+from hetmodel.results.regression import Regression
+
+_LAWS = {
+    "OR": "hypergeometric likelihood, given its total of events",
+    "PLO": "binomial likelihood",
+    "IRLN": "Poisson likelihood",
+}
+
+
+class CountModel(Model):
+    def prepare(self, studies: Studies, name: str | None = None) -> Studies:
+        """The studies as this model sees them. A risk ratio learns from arms with only events."""
+        expect_studies(studies, "fit")
+        if studies.measure == "RR":
+            studies = with_tables(studies, lambda events: events > 0)
+        self.family.accept(studies, name or self.name)
+        batch = self.infer_family(studies.batch).batch
+        if batch.effect is studies.batch.effect:
+            return studies
+        return studies.record.changed(effect=batch.effect[0], variance=batch.variance[0])
+
+    def infer_family(self, batch: Batch) -> Family:
+        return self.family(batch)
+
+    def infer(self, batch: Batch) -> Inference:
+        return Estimates(self.infer_family(batch), self)
+
+    def fit(self, studies: Studies) -> Fit:
+        """Fit one meta-analysis."""
+        return super().fit(self.prepare(studies))
+
+    def regress(self, studies: Studies, moderators: str | Sequence[str]) -> Regression:
+        return super().regress(self.prepare(studies), moderators)
+
+    def fit_many(
+        self, effect: Any = None, variance: Any = None, *, measure: str = "OR", **counts: Any
+    ) -> Fits:
+        """Fit each row of the counts, of shape (replicates, studies). NaN events pad short rows.
+
+        Give events1, n1, events2 and n2; or events and n; or for rates time1 and time2, or time.
+        """
+        if effect is not None:
+            return super().fit_many(effect, variance, measure=measure)
+        return self.fit_batch(batch_of_counts(measure, **counts))
+
+    def estimate_tau2(self, batch: Batch) -> Array:
+        return np.where(batch.k > 0, 0.0, np.nan)
+
+    @property
+    def corrects_zeros(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class MantelHaenszel(CountModel):
+    """Mantel and Haenszel's common OR, RR, RD or IRR; with `random`, RevMan's "M-H, random".
+
+    `rules` are "revman", which adds 0.5 to the sums of a table with a zero cell, or "metafor".
+    """
+
+    family, source = Pooled, "Mantel and Haenszel 1959"
+
+    random: bool = False  # type: ignore[misc]
+    rules: str = "revman"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rules", choose("rules", self.rules, ("revman", "metafor")))
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return "MH-random" if self.random else "MH"
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return "Mantel-Haenszel, random effects" if self.random else "Mantel-Haenszel"
+
+    @property
+    def corrects_zeros(self) -> bool:
+        return self.random or self.rules == "revman"
+
+    def notes_on(self, fit: Fit) -> list[str]:
+        return super().notes_on(fit) if self.random else []
+
+    def infer_family(self, batch: Batch) -> Family:
+        return (PooledRandom if self.random else Pooled)(batch, self.rules == "revman")
+
+    def estimate_variances(self, family: Family) -> tuple[Array, Array | None]:
+        if not self.random:
+            return super().estimate_variances(family)
+        return np.maximum((family.cochran - family.batch.df) / family.batch.common.trace, 0.0), None
+
+    def tau2_variance(self, estimates: Estimates) -> Array:
+        return DerSimonianLaird().tau2_variance(estimates)
+
+    def describe(self, fit: Fit) -> str:
+        if self.random:
+            return (
+                "The model had normal random effects, and tau2 was estimated by DerSimonian and "
+                f"Laird's method from Q about the Mantel-Haenszel estimate ({self.source})."
+            )
+        return f"The model assumed one effect common to all studies, pooled by {self.source}."
+
+
+@dataclass(frozen=True)
+class RandomMantelHaenszel(MantelHaenszel):
+    random: bool = True  # type: ignore[misc]
+
+
+MODELS.update({"MH": MantelHaenszel, "MH-random": RandomMantelHaenszel})
+
+
+@dataclass(frozen=True)
+class Peto(CountModel):
+    """The one-step common odds ratio, for rare events, small effects and arms of equal size."""
+
+    name, title, source, family, random = "Peto", "Peto", "Yusuf et al. 1985", OneStep, False
+
+    def notes_on(self, fit: Fit) -> list[str]:
+        n1, n2 = fit.studies.n1, fit.studies.n2
+        uneven = n1 is not None and n2 is not None and np.abs(np.log(n1 / n2)).max() > math.log(3)
+        note = "Peto's odds ratio is biased for large effects, or where arms differ much in size."
+        return [note] * bool(uneven or abs(fit.mu) > 1)
+
+    def describe(self, fit: Fit) -> str:
+        return (
+            "The model assumed one odds ratio common to all studies, pooled by Peto's method "
+            f"({self.source})."
+        )
+
+
+@dataclass(frozen=True)
+class GLMM(CountModel):
+    """Maximum likelihood from the counts themselves, for OR, RR, IRR, PLO and IRLN."""
+
+    name, title, family = "GLMM", "GLMM", Counts
+    source: ClassVar[str] = "Stijnen et al. 2010"
+
+    @property
+    def restricted(self) -> bool:
+        return False
+
+    def estimate_variances(self, family: Family) -> tuple[Array, Array | None]:
+        return family.maximise(False)
+
+    def tau2_variance(self, estimates: Estimates) -> Array:
+        assert isinstance(estimates.family, Counts)
+        return estimates.family.surface(estimates.tau2[:, None])[8, :, 0]
+
+    def notes_on(self, fit: Fit) -> list[str]:
+        notes, counts = [], fit.studies.batch.counts
+        assert counts is not None
+        if math.isinf(fit.mu):
+            notes.append(
+                "The mean is infinite on the analysis scale: the counts all lie at one end of what "
+                "is possible. They say nothing of tau2, and give at most one limit for the mean."
+            )
+        if math.isinf(fit.tau2):
+            notes.append(
+                "tau2 is infinite, so there is no mean: the counts lie at both ends of what is "
+                'possible. A prior can bound it: Bayesian(likelihood="counts").'
+            )
+        if fit.studies.measure == "RR" and counts[..., ::2].sum() > 0.1 * counts[..., 1::2].sum():
+            notes.append(
+                "With events this common, the likelihood for a risk ratio overstates the sampling "
+                "error and so understates tau2. That for the odds ratio is exact."
+            )
+        return notes
+
+    def describe(self, fit: Fit) -> str:
+        law = _LAWS.get(fit.studies.measure, "binomial likelihood, given its total of events")
+        return (
+            f"The model had normal random effects and each study's {law}, with no continuity "
+            f"correction, and was fitted by maximum likelihood ({self.source})."
+        )
