@@ -15,7 +15,7 @@ from hetmodel.analysis.contract import check_model
 from hetmodel.analysis.influence import cumulative, egger, influence, leave_one_out
 from hetmodel.analysis.missing import missing_sensitivity
 from hetmodel.analysis.published import from_summary
-from hetmodel.analysis.sensitivity import prior_sensitivity
+from hetmodel.analysis.sensitivity import prior_sensitivity, rho_sensitivity
 from hetmodel.analysis.subgroups import subgroups
 from hetmodel.bayes import priors
 from hetmodel.data.studies import Studies
@@ -44,6 +44,7 @@ from hetmodel.models.estimators import (
     SidikJonkman,
 )
 from hetmodel.models.imputed import Imputed
+from hetmodel.models.multilevel import Multilevel
 from hetmodel.models.sangnawakij import Sangnawakij
 from hetmodel.output.write import export, to_latex, to_markdown
 from hetmodel.report import plots
@@ -84,6 +85,7 @@ __all__ = [
     "Interval",
     "MantelHaenszel",
     "Model",
+    "Multilevel",
     "PauleMandel",
     "Peto",
     "Posterior",
@@ -113,6 +115,7 @@ __all__ = [
     "priors",
     "read",
     "read_all",
+    "rho_sensitivity",
     "simulate",
     "subgroups",
     "to_latex",

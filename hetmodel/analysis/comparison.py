@@ -14,7 +14,7 @@ from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import ConvergenceError, DataError, listing
 from hetmodel.families import Known, Missing
 from hetmodel.inference.numerics import check_level
-from hetmodel.models.base import MODELS, Model, default_model, model_named
+from hetmodel.models.base import MODELS, Model, default_model, has_clusters, model_named
 from hetmodel.models.bayesian import Bayesian
 from hetmodel.models.sangnawakij import Sangnawakij
 from hetmodel.output.render import Block, Bullets, Grid, Summarised, level_text
@@ -27,7 +27,8 @@ from hetmodel.results.rows import Row, rows_of
 if TYPE_CHECKING:
     import pandas as pd
 
-SHOWN = ("mu", "prediction", "tau2", "I2", "I2_A", "J2", "CV_B", "M1", "M2")
+SHOWN: tuple[str, ...] = ("mu", "prediction", "tau2", "I2", "I2_A", "J2", "CV_B", "M1", "M2")
+_LEVELS = ("tau2_between", "tau2_within")
 _LEADS = {
     "I2": "tau2",
     "I2_A": "tau2",
@@ -115,7 +116,9 @@ class Comparison(Summarised):
 
     def grids(self) -> list[Block]:
         scale = self.studies.scale
-        rows = {name: rows_of(fit, self.level, only=SHOWN) for name, fit in self.fits.items()}
+        rows = {
+            name: rows_of(fit, self.level, only=SHOWN + _LEVELS) for name, fit in self.fits.items()
+        }
 
         def cell(name: str, row: Row | None) -> str:
             if row is None:
@@ -137,7 +140,7 @@ class Comparison(Summarised):
         first = grid(SHOWN[:3], [scale.label, "range of true effects", "tau2"])
         lines = [[line[0], str(self._k(line[0])), *line[1:]] for line in first.rows]
         blocks: list[Block] = [Grid([self.by, "k", *first.header[1:]], lines)]
-        for group in (SHOWN[3:6], SHOWN[6:]):
+        for group in (_LEVELS, SHOWN[3:6], SHOWN[6:]):
             if names := [name for name in group if any(name in found for found in rows.values())]:
                 blocks.append(grid(names, names))
         methods: dict[str, list[str]] = {}
@@ -183,6 +186,8 @@ def usual_models(studies: Studies, bayesian: str | Model = "Bayesian") -> list[s
 def _for_these(studies: Studies) -> list[str]:
     """The models that only such studies call for."""
     counts, measure = studies.batch.counts, studies.measure
+    if has_clusters(studies):
+        return ["multilevel"]
     if counts is None or np.isnan(counts).any():
         return ["imputed"] * (default_model(studies)[0].name == "imputed")
     names = ("GLMM", "MH-random", "MH", "Peto")

@@ -45,6 +45,10 @@ def _counts(rng: np.random.Generator, k: int, tau2: float) -> _Table:
     }
 
 
+def _clustered(rng: np.random.Generator, k: int, tau2: float) -> _Table:
+    return _means(rng, k, tau2) | {"cluster": np.arange(k) // 2}
+
+
 def _in_units(table: _Table, unit: float) -> _Table | None:
     """The same studies with their effects times `unit`, if they can be so."""
     if "effect" in table:
@@ -60,7 +64,13 @@ def _studies(table: _Table) -> Studies:
     return Studies.from_frame(pd.DataFrame(table), measure="OR")
 
 
-_KINDS: tuple[Any, ...] = (_means, partial(_means, lacking=2), partial(_means, lacking=99), _counts)
+_KINDS: tuple[Any, ...] = (
+    _means,
+    partial(_means, lacking=2),
+    partial(_means, lacking=99),
+    _counts,
+    _clustered,
+)
 
 
 def _values(result: Result[Any], unit: float = 1.0) -> dict[str, Array]:
@@ -81,10 +91,11 @@ def _trials(
 ) -> Iterator[tuple[str, int, dict[str, Array], dict[str, Array]]]:
     import cloudpickle
 
-    padded = {name: np.full((len(tables), 13), np.nan) for name in tables[0]}
+    padded: _Table = {name: np.full((len(tables), 13), np.nan) for name in tables[0]}
     for at, table in enumerate(tables):
         for name, values in table.items():
             padded[name][at, 1 : len(values) + 1] = values
+    padded |= {"cluster": (np.arange(13) - 1) // 2} if "cluster" in padded else {}
     if "batch" in clauses:
         many = _values(model.fit_many(**padded, measure=_studies(tables[0]).measure))
     for at, table in enumerate(tables):
@@ -121,7 +132,7 @@ def check_model(model: Model | str, *, skip: Sequence[str] = (), seed: int = 0) 
     refusals: list[DataError] = []
     with notes_only():
         for kind in _KINDS:
-            if kind is _counts and len(refusals) < len(_KINDS) - 1:
+            if kind in _KINDS[3:] and len(refusals) < _KINDS.index(kind):  # it has taken others
                 break
             tables = [kind(rng, k, tau2) for k, tau2 in ((5, 0.0), (7, 0.02), (9, 1.0), (12, 0.1))]
             try:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hetmodel._frozen import lazy
+from hetmodel.data.clusters import codes
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, UnavailableError, choose
 from hetmodel.inference.base import quiet
@@ -17,7 +18,9 @@ from hetmodel.inference.measures import quantity_named
 from hetmodel.inference.moderators import check_column, levels_of
 from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
+from hetmodel.models.base import Model, has_clusters
 from hetmodel.models.estimators import REML, CommonEffect
+from hetmodel.models.multilevel import Multilevel
 from hetmodel.output.render import Block, Bullets, Grid, Summarised, number, p_value
 from hetmodel.results import summary
 from hetmodel.results.base import Fits, Interval, estimates_of
@@ -34,17 +37,26 @@ class Refits(Summarised):
 
     def __init__(self, fit: Fit, order: Array, cumulative: bool, notes: Sequence[str] = ()) -> None:
         self._given_notes = tuple(notes)
-        self.fit, self.studies, self._order, self._cumulative = fit, fit.studies, order, cumulative
-        self.labels = [fit.studies.labels[at] for at in order]
-        self._kept = list(self._batches()) if fit.k**2 <= _CELLS else None
+        self.fit, self.studies, self._cumulative = fit, fit.studies, cumulative
+        names = np.array(fit.studies.labels, dtype=object)[order].tolist()
+        self._rank, self.unit = np.argsort(order), "study"  # the row at which each study counts
+        if fit.inference.family.dependence() and fit.studies.cluster:
+            clusters = np.array(fit.studies.cluster, dtype=object)[order].tolist()
+            names, self._rank, self.unit = (
+                list(dict.fromkeys(clusters)),
+                codes(clusters)[self._rank],
+                "cluster",
+            )
+        self.labels = names
+        self._kept = list(self._batches()) if fit.k * len(names) <= _CELLS else None
 
     def _batches(self) -> Iterator[Fits]:
         batch, k = self.studies.batch, self.fit.k
-        model, rank = self.fit.model.for_batches(self.fit), np.argsort(self._order)
+        model, rank, count = self.fit.model.for_batches(self.fit), self._rank, len(self.labels)
         size = max(_CELLS // k, 1)
         defaults = {x: name for x in self.fit.quantities for name in self.fit.methods(x)[:1]}
-        for start in range(0, k, size):
-            steps = np.arange(start, min(start + size, k))[:, None]
+        for start in range(0, count, size):
+            steps = np.arange(start, min(start + size, count))[:, None]
             kept = rank <= steps if self._cumulative else rank != steps
             refits = batch.with_effects(np.where(kept, batch.effect, np.nan))
             # A posterior has sigma only where a variance is missing, so such rows go apart.
@@ -99,7 +111,7 @@ class Refits(Summarised):
             if (quantities or name == "mu") and self.fit.methods(name):
                 limits = self.interval(name, level=level)
                 columns |= {f"{name}_lower": limits.lower, f"{name}_upper": limits.upper}
-        return pd.DataFrame(columns, index=pd.Index(self.labels, name="study"))
+        return pd.DataFrame(columns, index=pd.Index(self.labels, name=self.unit))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -108,7 +120,11 @@ class Refits(Summarised):
         return (*self._given_notes, *own)
 
     def blocks(self) -> list[Block]:
-        what = "Adding one study at a time" if self._cumulative else "Leaving out each study"
+        what = (
+            f"Adding one {self.unit} at a time"
+            if self._cumulative
+            else f"Leaving out each {self.unit}"
+        )
         return [
             summary.title(self.studies, f"{what}, {self.fit.model.title}"),
             Grid.of(self.table()),
@@ -145,10 +161,20 @@ def influence(fit: Fit) -> pd.DataFrame:
     residual  the study against the fit without it, in standard errors
     cooks     Cook's distance: the squared change in mu, over its variance
     q_share   the study's part of Cochran's Q
+
+    With clusters there is a row for each cluster, without the first and the last.
     """
     expect_fit(fit, "influence")
     without, effect = leave_one_out(fit), fit.studies.effect
     mu, tau2, variances = without.estimate("mu"), without.estimate("tau2"), fit.variances
+    if without.unit == "cluster":
+        import pandas as pd
+
+        weight = np.bincount(codes(fit.studies.cluster).astype(int), fit.weights)
+        found = {"cooks": np.square((fit.mu - mu) / fit.se), "weight": weight, "mu_without": mu}
+        return pd.DataFrame(
+            found | {"tau2_without": tau2}, pd.Index(without.labels, name="cluster")
+        )
     with quiet():
         refitted = variances
         batch, family = fit.inference.batch, fit.inference.family
@@ -193,7 +219,7 @@ def egger(studies: Studies, method: str = "classical") -> Egger:
     """Regress the effects on their standard errors, to test for small-study effects.
 
     "classical" is weighted least squares with a t test (Egger et al. 1997); "random-effects" is a
-    REML meta-regression with a z test.
+    REML meta-regression with a z test. With clusters either is a multilevel one, with a CR2 test.
     """
     expect_studies(studies, "egger")
     method = choose("method", method, ("classical", "random-effects"))
@@ -201,14 +227,16 @@ def egger(studies: Studies, method: str = "classical") -> Egger:
         raise UnavailableError("Egger's test needs every study's own standard error.")
     if studies.k < 3 or np.ptp(studies.se) <= 1e-7 * studies.se.max():
         raise DataError("Egger's test needs three studies or more, with different standard errors.")
-    model = CommonEffect() if method == "classical" else REML()
+    model: Model = CommonEffect() if method == "classical" else REML()
+    if has_clusters(studies):
+        model, method = Multilevel(), "multilevel"
     bare = studies.record.with_data(se=studies.se)
     limit, slope = model.regress(bare, ["se"]).terms
     if method == "classical":
         # A multiplicative dispersion is Hartung and Knapp's factor at tau2 = 0.
         e = estimates_of(slope)
         slope = Fit(model, bare, Estimates(e.family, REML(), (e.tau2, None)))
-    test = slope.test("mu", "hksj" if method == "classical" else "wald")
+    test = slope.test("mu", {"classical": "hksj", "multilevel": "cr2"}.get(method, "wald"))
     cautions = ["With fewer than ten studies it has little power."] if studies.k < 10 else []
     if studies.measure in ("OR", "RR", "SMD", "PLO"):
         cautions.append(

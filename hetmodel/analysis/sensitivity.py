@@ -1,4 +1,4 @@
-"""How much the answer turns on the priors."""
+"""How much the answer turns on the priors, or on an assumed correlation."""
 
 from __future__ import annotations
 
@@ -6,13 +6,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from hetmodel.analysis.comparison import Comparison, compare
 from hetmodel.bayes import priors as families
 from hetmodel.data.studies import Studies
 from hetmodel.errors import UnavailableError, expect
 from hetmodel.models.bayesian import Bayesian
+from hetmodel.models.multilevel import Multilevel
 from hetmodel.results.base import following
-from hetmodel.results.fit import expect_fit
+from hetmodel.results.fit import Fit, expect_fit
 from hetmodel.results.posterior import Posterior
 
 
@@ -69,3 +72,13 @@ class _Priors(Comparison):
     def notes(self) -> tuple[str, ...]:
         """Without each fit's list of priors, which its row's name gives."""
         return tuple(note for note in super().notes if "Priors: " not in note)
+
+
+def rho_sensitivity(
+    fit: Fit | Studies, rhos: Sequence[float] = (0.0, 0.3, 0.6, 0.9), *, level: float = 0.95
+) -> Comparison:
+    """The multilevel model under each assumed correlation of sampling errors within a cluster."""
+    base = fit.model if isinstance(fit, Fit) and isinstance(fit.model, Multilevel) else Multilevel()
+    models = {f"{rho}": replace(base, rho=rho) for rho in np.ravel(rhos).tolist()}
+    found = compare(fit.studies if isinstance(fit, Fit) else fit, models, level=level)
+    return replace(found, heading="Sensitivity to the correlation within clusters", by="rho")

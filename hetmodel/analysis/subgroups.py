@@ -13,6 +13,7 @@ from hetmodel.analysis.comparison import Comparison
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, choose, listing, notes_only
 from hetmodel.families import Known
+from hetmodel.families.clustered import Clustered
 from hetmodel.families.imputed import Filled
 from hetmodel.inference.base import POSTERIOR
 from hetmodel.inference.groups import RESAMPLES, between_groups
@@ -20,7 +21,7 @@ from hetmodel.inference.moderators import check_column
 from hetmodel.inference.numerics import check_level
 from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
-from hetmodel.models.base import Model, default_model, model_named
+from hetmodel.models.base import Model, default_model, has_clusters, model_named
 from hetmodel.models.bayesian import Bayesian
 from hetmodel.models.counts import CountModel
 from hetmodel.models.estimators import REML
@@ -110,6 +111,14 @@ def subgroups(
         )
     if POSTERIOR in next(iter(fits.values())).inference.offers:
         remarks.append("A posterior has no test; regress on the column for the differences.")
+    elif model.family is Clustered and not shared:
+        remarks.append(
+            "The test is a regression's, with shared variances: a cluster may span subgroups."
+        )
+        with notes_only():
+            test = model.regress(
+                studies.record.with_data(subgroup=_labels(studies, by)), ["subgroup"]
+            ).omnibus()
     else:
         test = (
             regression.using(mu=usable("mu")[0]).omnibus()
@@ -122,7 +131,7 @@ def subgroups(
                 "own. "
                 "Let the subgroups share tau2."
             )
-        if model.random:
+        if model.random and model.family is not Clustered:
             with notes_only():
                 calibrated = _calibrated(model.fit(studies), _labels(studies, by), remarks)
     heading = f"Subgroups by {by}, {model.title} with {'a shared' if shared else 'separate'} tau2"
@@ -155,6 +164,9 @@ def _fit_group(model: Model, studies: Studies, name: str, remarks: list[str]) ->
             f"Subgroup {name!r} has too few variances to impute from, so {other.name} fits it."
         )
         model = other
+    if model.family is Clustered and not has_clusters(studies):
+        remarks.append(f"Subgroup {name!r} has one effect in every cluster, so REML fits it.")
+        model = REML()
     try:
         return model.fit(studies)
     except DataError as error:

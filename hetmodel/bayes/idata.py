@@ -11,7 +11,7 @@ import numpy as np
 from hetmodel.bayes import compat
 from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Normal
-from hetmodel.bayes.posterior import PARAMETERS, SampledPosterior
+from hetmodel.bayes.posterior import PARAMETERS, SampledPosterior, second_draws
 from hetmodel.bayes.sampling import study_names
 from hetmodel.data.batch import Batch
 from hetmodel.families import Family, family_of
@@ -33,7 +33,7 @@ def complete(family: Family, draws: dict[str, Array], rng: np.random.Generator) 
     mu, tau = draws["mu"], draws["tau"]
     added = {"prediction": mu + tau * rng.standard_normal(mu.shape)}
     if family.batch.design is None and "theta" not in draws:
-        second = draws["sigma"][..., None] ** 2 if "sigma" in draws else None
+        second = None if (found := second_draws(draws)) is None else found[..., None]
         mean, own, _ = family.study_effects(mu[..., None], tau[..., None] ** 2, second)
         added["theta"] = mean + np.sqrt(own) * rng.standard_normal(mean.shape)
     return draws | added
@@ -50,8 +50,8 @@ def _dataset(variables: dict[str, Array], studies: list[str]) -> Any:
     return xarray.Dataset({name: (dims[: x.ndim], x) for name, x in variables.items()}, coords)
 
 
-def _with_measures(batch: Batch, priors: Priors, draws: dict[str, Array]) -> dict[str, Array]:
-    sampled = SampledPosterior(batch, priors, draws)
+def _with_measures(family: Family, priors: Priors, draws: dict[str, Array]) -> dict[str, Array]:
+    sampled = SampledPosterior(family.batch, priors, draws, family)
     wanted = (quantity for quantity in sampled.quantities() if quantity.group in PARAMETERS)
     with quiet():
         return {quantity.name: sampled.values(quantity) for quantity in wanted} | draws
@@ -78,8 +78,8 @@ def groups_for(
     import xarray
 
     batch, studies, effect = family.batch, study_names(labels), family.batch.effect[0]
-    groups = {"posterior": _dataset(_with_measures(batch, priors, draws), studies)}
-    if batch.design is not None:
+    groups = {"posterior": _dataset(_with_measures(family, priors, draws), studies)}
+    if batch.design is not None or family.dependence():
         return groups
     if isinstance(family, Counts):
         each = family.by_study(draws["mu"], draws["tau"] ** 2)[0].reshape(*draws["mu"].shape, -1)
@@ -101,7 +101,7 @@ def groups_for(
     groups["posterior_predictive"] = _dataset({"y": rng.normal(mean, sd)}, studies)
     if isinstance(priors.mu, Normal):  # a flat prior cannot be drawn from
         prior = _prior_draws(priors, draws["mu"].shape[1], rng)
-        groups["prior"] = _dataset(_with_measures(batch, priors, prior), studies)
+        groups["prior"] = _dataset(_with_measures(family, priors, prior), studies)
         groups["prior_predictive"] = _dataset({"y": rng.normal(*marginal(prior))}, studies)
     for group, name, values in (
         ("observed_data", "y", effect),

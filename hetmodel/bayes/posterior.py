@@ -22,6 +22,7 @@ PARAMETERS = (
     measures.VARIANCE,
     measures.SIGMA2,
     measures.RATIO,
+    measures.LEVEL,
 )
 
 
@@ -74,6 +75,12 @@ for _group in PARAMETERS:
     interval(_group, "hdi", POSTERIOR, slow=True)(_highest_density)
 
 
+def second_draws(draws: dict[str, Array]) -> Array | None:
+    """Of the second variance, if the family has one."""
+    sd = draws.get("sigma", draws.get("tau_within"))
+    return None if sd is None else sd**2
+
+
 class SampledPosterior(PosteriorInference):
     """The posterior of one meta-analysis, as draws of shape (chains, draws)."""
 
@@ -88,7 +95,8 @@ class SampledPosterior(PosteriorInference):
             if quantity.group == measures.PREDICTION:
                 return self.draws["prediction"]
             mu, tau = (self.draws[name].reshape(1, -1) for name in ("mu", "tau"))
-            sigma2 = self.draws["sigma"].reshape(1, -1) ** 2 if self.family.second else None
+            second = second_draws(self.draws)
+            sigma2 = None if second is None else second.reshape(1, -1)
             point = Point(self.family, mu, tau * tau, sigma2)
             return quantity.function(point).reshape(self.draws["mu"].shape)
 

@@ -21,7 +21,8 @@ from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Flat, Normal
 from hetmodel.data.batch import Batch
 from hetmodel.errors import needs_extra
-from hetmodel.families import family_of
+from hetmodel.families import Family
+from hetmodel.families.clustered import Clustered
 from hetmodel.families.counts import Counts
 from hetmodel.kernels.jit import Array
 
@@ -58,7 +59,7 @@ def build_model(
     *,
     moderators: Array | None = None,
     whitened: bool = False,
-    counted: bool = False,
+    family: Family,
 ) -> Any:
     """y_i ~ N(mu, tau^2 + v_i). `moderators` are centred columns, with flat priors on the slopes.
 
@@ -68,9 +69,13 @@ def build_model(
     pm = compat.library("pymc")
     effect = batch.effect[0]
     with pm.Model(coords={"study": study_names(labels)}) as model:
-        tau = priors.tau.pymc(pm, "tau")
+        if isinstance(family, Clustered):
+            sds = [priors.tau.pymc(pm, name) for name in ("tau_between", "tau_within")]
+            tau = pm.Deterministic("tau", pm.math.sqrt(sds[0] ** 2 + sds[1] ** 2))
+        else:
+            tau = priors.tau.pymc(pm, "tau")
         sigma = priors.sigma and priors.sigma.pymc(pm, "sigma")
-        total = family_of(batch).observe(pm, tau, sigma)
+        total = family.observe(pm, tau, sigma)
         shift = 0.0 if moderators is None else _slopes(pm, moderators, effect, total)
         if whitened:
             mu = _whitened_mean(pm, priors.mu, effect, shift, total)
@@ -78,8 +83,10 @@ def build_model(
             mu = pm.Normal("mu", priors.mu.mean, priors.mu.sd)
         else:
             mu = pm.Flat("mu")
-        if counted:
-            counts.observe(pm, Counts(batch), mu + shift, tau)
+        if isinstance(family, Clustered):
+            pm.Potential("y", family.log_likelihood(pm, mu + shift, *sds))
+        elif isinstance(family, Counts):
+            counts.observe(pm, family, mu + shift, tau)
         else:
             pm.Normal("y", mu=mu + shift, sigma=pm.math.sqrt(total), observed=effect, dims="study")
     return model
@@ -172,7 +179,9 @@ def sample(model: Any, settings: Settings, seed: int) -> tuple[dict[str, Array],
         )
     groups = compat.groups_of(trace)
     names = [
-        name for name in ("mu", "tau", "sigma", "slopes", "theta") if name in groups["posterior"]
+        name
+        for name in ("mu", "tau", "sigma", "tau_within", "slopes", "theta")
+        if name in groups["posterior"]
     ]
     draws = {name: np.asarray(groups["posterior"][name]) for name in names}
     if draws["tau"].shape != (settings.chains, settings.draws) or np.isnan(draws["tau"]).any():

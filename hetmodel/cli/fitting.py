@@ -83,6 +83,7 @@ def compare(
     named = [bayes.model() if name.casefold() == "bayesian" else name for name in method or ()]
     found = source.read()
     models = named or usual_models(found, bayes.model())
+    models = [bayes.clustered(None) or x if x == "multilevel" else x for x in models]
     out.show(hm.compare(found, models, level=level).using(methods(interval)))
 
 
@@ -132,7 +133,7 @@ def sensitivity(
     bayes: Bayes,
     out: Output,
     to: Annotated[
-        str | None, Option(help="missing or prior. Default: missing if some SDs are.")
+        str | None, Option(help="missing, prior or rho. Default: what suits the studies.")
     ] = None,
     level: Level = 0.95,
     interval: Intervals = None,
@@ -140,10 +141,12 @@ def sensitivity(
     """How much the result turns on missing SDs, or on the prior."""
     found = source.read()
     partly = "missing" in found.variance_source and len(set(found.variance_source)) > 1
-    if to not in (None, "missing", "prior"):
-        raise hm.DataError(f"--to takes missing or prior, not {to!r}.")
+    if to not in (None, "missing", "prior", "rho"):
+        raise hm.DataError(f"--to takes missing or prior, or rho, not {to!r}.")
     table: hm.Comparison
-    if to == "missing" or (to is None and partly):
+    if to == "rho" or (to is None and found.cluster):
+        table = hm.rho_sensitivity(hm.fit(found, bayes.clustered(hm.Multilevel())), level=level)
+    elif to == "missing" or (to is None and partly):
         table = hm.missing_sensitivity(found, level=level)
     else:
         table = hm.prior_sensitivity(bayes.model("exact").fit(found), level=level)

@@ -13,6 +13,7 @@ from typer import Argument, Option
 
 import hetmodel as hm
 from hetmodel.data.scales import SCALES
+from hetmodel.errors import notes_only
 from hetmodel.models.base import MODELS, PROGRAMS, model_named
 from hetmodel.output.render import as_text
 from hetmodel.output.write import as_dict, check_export, json_text
@@ -84,6 +85,12 @@ class Input:
     correlation: Annotated[
         float | None, _input("Between paired measurements, for rows that give none.")
     ] = None
+    cluster: Annotated[
+        str | None, _input("The column that says which effects belong together.")
+    ] = None
+    combine_arms: Annotated[
+        bool, _input("Merge the arms that share a control.", "--combine-arms")
+    ] = False
 
     @property
     def path(self) -> Path | None:
@@ -93,7 +100,15 @@ class Input:
     def _options(self) -> dict[str, Any]:
         options = {
             name: getattr(self, name)
-            for name in ("measure", "sheet", "decimal", "encoding", "control", "correlation")
+            for name in (
+                "measure",
+                "sheet",
+                "decimal",
+                "encoding",
+                "control",
+                "correlation",
+                "cluster",
+            )
         }
         options |= {x: conditions(getattr(self, x), f"--{x}") for x in ("where", "exclude")}
         columns = pairs(self.column, "--column", "ROLE=NAME")
@@ -104,9 +119,17 @@ class Input:
             raise hm.DataError(
                 "Only fit takes --analysis all. Choose one analysis by its number or name."
             )
-        return hm.read(self.file, analysis=self.analysis, **self._options())
+        if not self.combine_arms:
+            return hm.read(self.file, analysis=self.analysis, **self._options())
+        with notes_only():  # whatever still holds is among the notes
+            found = hm.read(self.file, analysis=self.analysis, **self._options())
+        return found.combine_arms()
 
     def read_all(self) -> dict[str, Any]:
+        if self.combine_arms:
+            raise hm.DataError(
+                "--combine-arms is for one analysis. Choose it by its number or name."
+            )
         return hm.read_all(self.file, **self._options())
 
 
@@ -123,6 +146,12 @@ class Bayes:
     likelihood: Annotated[str | None, _bayes("normal, or counts for their exact likelihood.")] = (
         None
     )
+    rho: Annotated[
+        float | None, _in("Clusters")("The correlation of sampling errors within a cluster.")
+    ] = None
+    shared_control: Annotated[
+        bool, _in("Clusters")("Allow for arms that share a control.", "--shared-control")
+    ] = False
     seed: Annotated[int, _bayes("The seed of anything random.")] = 1
 
     def model(self, engine: str = "pymc") -> hm.Bayesian:
@@ -133,6 +162,8 @@ class Bayes:
             self.engine or engine,
             self.seed,
             likelihood=self.likelihood or "normal",
+            rho=self.rho or 0.0,
+            shared_control=self.shared_control,
         )
 
     def named(self, method: str | None, engine: str = "pymc") -> hm.Model | None:
@@ -144,7 +175,16 @@ class Bayes:
             raise hm.DataError(
                 "Priors, --engine and --likelihood are for --method Bayesian; add that."
             )
-        return model
+        return self.clustered(model)
+
+    def clustered(self, model: hm.Model | None) -> hm.Model | None:
+        if self.rho is None and not self.shared_control:
+            return model
+        if not isinstance(model, hm.Multilevel | None):
+            raise hm.DataError(
+                "--rho and --shared-control are for --method multilevel or Bayesian."
+            )
+        return hm.Multilevel(self.rho or 0.0, self.shared_control)
 
 
 @dataclass

@@ -22,6 +22,7 @@ from hetmodel.cli.options import (
     say,
 )
 from hetmodel.errors import choose
+from hetmodel.models.base import model_named
 from hetmodel.output.write import check_target
 from hetmodel.report.canvas import format_of
 
@@ -72,7 +73,11 @@ def report(
     check_target(output, source.path)
     bayesian = bayes.model("exact")
     found = hm.fit(
-        source.read(), bayesian if (method or "").casefold() == "bayesian" else method, like=like
+        source.read(),
+        bayesian
+        if (method or "").casefold() == "bayesian"
+        else bayes.clustered(model_named(method) if method else None),
+        like=like,
     )
     found = found.using(methods(interval))
     hm.write_report(found, output, bayesian=bayesian, by=by, level=level, seed=bayes.seed)
@@ -102,7 +107,7 @@ def plot(
     format_of(output)
     check_target(output, source.path)
     for option, value, kinds in (
-        ("--by", by, ["forest"]),
+        ("--by", by, ["forest", "orchard"]),
         ("--moderator", moderator, ["bubble"]),
         (
             "--like",
@@ -113,7 +118,11 @@ def plot(
                 if x not in ("simulation", "models", "posterior", "missing-sensitivity")
             ],
         ),
-        ("--interval", interval, ["forest", "bubble", "models", "leave-one-out", "posterior"]),
+        (
+            "--interval",
+            interval,
+            ["forest", "orchard", "bubble", "models", "leave-one-out", "posterior"],
+        ),
         ("--quantity", quantity, ["models", "posterior", "simulation"]),
     ):
         if value and kind not in kinds:

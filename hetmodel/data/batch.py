@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetmodel._frozen import lazy
+from hetmodel.data.clusters import cluster_labels, structure
 from hetmodel.data.places import as_floats
 from hetmodel.data.scales import SIZED_RATIOS, scale_of
 from hetmodel.errors import DataError
@@ -20,7 +21,16 @@ from hetmodel.kernels.threads import frozen, spread
 _NO_EXTRAS = frozen([[0.0, 0.0, 0.0, np.inf]])
 _NO_DESIGN = frozen(np.empty((1, 0)))
 _SAME_ROWS = frozen([], np.int64)
-_PER_STUDY = ("effect", "variance", "unit", "dof", "sample_variance", "imputed", "counts")
+_PER_STUDY = (
+    "effect",
+    "variance",
+    "unit",
+    "dof",
+    "sample_variance",
+    "imputed",
+    "counts",
+    "cluster",
+)
 _ZERO = frozen([[0.0]])
 
 
@@ -55,6 +65,7 @@ class Batch:
     sample_variance: Array | None = None  # variance / u where not given
     imputed: Array | None = None  # 1 where the variance was filled in
     counts: Array | None = None  # with a last axis of events1, size1, events2, size2
+    cluster: Array | None = None  # with a last axis as `clusters.structure` gives
     uses_sds: bool = False  # the reported sample variances are data in the likelihood
     design: Array | None = None  # see kernels.rows
     mu_prior: Array | None = None  # mean and variance, a row per replicate
@@ -236,7 +247,12 @@ SIZE_PROBLEM = "is not a sample size, which must be at least 1. Leave it empty i
 
 
 def make_batch(
-    effect: Any, variance: Any, measure: str, counts: Array | None = None, **others: Any
+    effect: Any,
+    variance: Any,
+    measure: str,
+    counts: Array | None = None,
+    cluster: Any = None,
+    **others: Any,
 ) -> Batch:
     """Check and copy a user's arrays. `others` may hold se, n, n1, n2 and sample_variance."""
 
@@ -291,4 +307,26 @@ def make_batch(
     sample = given["sample_variance"].copy() if "sample_variance" in given else None
     unit, dof, sample = (None if x is None else frozen(x) for x in (unit, dof, sample))
     effect, variance = map(frozen, copies)
-    return Batch(effect, variance, counts[0], counts[1], measure, unit, dof, sample, counts=tables)
+    return Batch(
+        effect,
+        variance,
+        counts[0],
+        counts[1],
+        measure,
+        unit,
+        dof,
+        sample,
+        counts=tables,
+        cluster=_clusters(cluster, effect.shape[1]),
+    )
+
+
+def _clusters(given: Any, width: int) -> Array | None:
+    if given is None or np.ndim(given) == 3:  # the latter is another batch's
+        return given
+    labels = cluster_labels(given)
+    if len(labels) != width or (labels == "").any():
+        raise DataError(
+            f"cluster must have a label for each of the {width} columns, with none missing."
+        )
+    return frozen(structure({"cluster": labels}, "generic")[None])

@@ -11,7 +11,7 @@ import numpy as np
 
 from hetmodel._frozen import Frozen, lazy
 from hetmodel.data import batch as batches
-from hetmodel.data import vetting
+from hetmodel.data import clusters, vetting
 from hetmodel.data.batch import Batch
 from hetmodel.data.places import Exclusion, Places, as_floats
 from hetmodel.data.scales import RAW_MEANS, Scale, scale_of
@@ -46,7 +46,7 @@ class Origin:
 
 
 _NO_ORIGIN = Origin()
-# Headers are the business of a higher layer, which registers its reader.
+# Headers are the business of a higher layer, which registers its readers.
 READERS: dict[str, Callable[..., Studies]] = {}
 
 
@@ -55,7 +55,8 @@ class Studies(Frozen):
 
     Give `variance` or `se`; NaN marks one that is missing. `n1` and `n2` are the sizes of the
     treatment and control arms, and `n` the size of a single arm. `data` holds other columns,
-    such as moderators. A study whose effect is NaN is left out and listed in `excluded`.
+    such as moderators, and `cluster` labels the effects that belong together.
+    A study whose effect is NaN is left out and listed in `excluded`.
     """
 
     effect: Array
@@ -77,6 +78,7 @@ class Studies(Frozen):
         measure: str = "generic",
         labels: Any = None,
         data: Any = None,
+        cluster: Any = None,
     ) -> None:
         each = {"effect": as_floats(effect, "effect")}
         for name, values in (("variance", variance), ("se", se), ("n", n), ("n1", n1), ("n2", n2)):
@@ -84,6 +86,8 @@ class Studies(Frozen):
                 each[name] = as_floats(values, name)
         if labels is not None:
             each["labels"] = np.array([str(label) for label in labels], dtype=object)
+        if cluster is not None:
+            each["cluster"] = clusters.cluster_labels(cluster)
         if data is not None:
             vetting.warn_of_order(data)
         others = {} if data is None else {str(c): _column(data[c]) for c in data}
@@ -201,6 +205,11 @@ class Studies(Frozen):
         return tuple(map(Places(self._each.get("labels")).label, range(self.k)))  # type: ignore[arg-type]
 
     @lazy
+    def cluster(self) -> tuple[str, ...] | None:
+        """Each effect's cluster, if there are clusters."""
+        return tuple(self._each["cluster"].tolist()) if "cluster" in self._each else None
+
+    @lazy
     def variance_source(self) -> tuple[str, ...]:
         """Where each variance came from: "reported", "missing", or what it was recovered from."""
         sources = self._each.get("source", REPORTED)
@@ -258,6 +267,10 @@ class Studies(Frozen):
             replace(self._origin, excluded=(*self.excluded, *rest), arms=())
         )
 
+    def combine_arms(self) -> Studies:
+        """Merge the rows of one cluster, or of one label, that have the same control arm."""
+        return READERS["combined"](self)
+
     @property
     def record(self) -> Record:
         """All that the studies hold, for the layers that rebuild them."""
@@ -279,7 +292,21 @@ class Studies(Frozen):
         if names and each.keys() >= set(names):
             columns = [each[name] for name in names] + [np.zeros(k[0])] * (4 - len(names))
             counts = frozen(np.column_stack(columns)[None])
-        return Batch(effect, variance, k, missing, self.measure, unit, dof, sample, counts=counts)
+        cluster = (
+            frozen(clusters.structure(each, self.measure)[None]) if "cluster" in each else None
+        )
+        return Batch(
+            effect,
+            variance,
+            k,
+            missing,
+            self.measure,
+            unit,
+            dof,
+            sample,
+            counts=counts,
+            cluster=cluster,
+        )
 
 
 def expect_studies(value: object, taker: str) -> None:

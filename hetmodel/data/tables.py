@@ -78,6 +78,7 @@ def with_tables(studies: Studies, keeps: Callable[[float], bool]) -> Studies:
         "labels": labels,
         "source": [REPORTED] * len(a),
     }
+    new["cluster"] = [row[5].get("cluster") for row in rows]
     each = {name: _longer(x, new.get(name, np.nan * a)) for name, x in record.each.items()}
     data = {name: _longer(x, [row[5].get(name) for row in rows]) for name, x in record.data.items()}
     excluded = tuple(x for x in origin.excluded if x.study not in labels or "event" not in x.reason)

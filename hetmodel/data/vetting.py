@@ -29,6 +29,8 @@ def check(each: dict[str, Array], measure: str, places: Places) -> None:
     """Refuse values out of range, and leave `each` with a variance."""
     effect = each["effect"]
     places.refuse(np.abs(effect) > checks.LARGEST_EFFECT, "effect", effect, batches.EFFECT_PROBLEM)
+    if "cluster" in each and (blank := (each["cluster"] == "") & ~np.isnan(effect)).any():
+        raise places.error(int(blank.argmax()), "cluster", "the cluster is missing. Fill it in.")
     for name in ("n", "n1", "n2"):
         if name in each:
             wrong = ((each[name] < 1) | np.isinf(each[name])) & ~np.isnan(effect)
@@ -81,11 +83,14 @@ def cautions(each: dict[str, Array], measure: str) -> list[str]:
             f"{least:.3g} and {places.names(variance == most)} has {most:.3g}. Check their units."
         )
     notes += _implausible(each["effect"], scale_of(measure), places)
-    labels: Sequence[str] = each["labels"].tolist() if "labels" in each else ()
+    labels: Sequence[str] = (
+        each["labels"].tolist() if "labels" in each and "cluster" not in each else ()
+    )
     if repeated := [label for label, count in Counter(labels).items() if count > 1]:
         notes.append(
             f"Repeated study labels: {listing(repeated)}. Effects from one study may be "
-            "dependent, which these models do not allow for."
+            "dependent: name their column with cluster= (--cluster), or merge arms that share a "
+            "control with combine_arms (--combine-arms)."
         )
     return [warn(note) for note in notes]
 
@@ -140,8 +145,9 @@ def unused_arms(
     arms = np.isfinite(rows[:, :2] + rows[:, 2:]).sum(axis=1)
     if not (useful := out & (arms == (1 if measure == "MD" else 2))).any():
         return {}
+    others = data | {name: x for name, x in each.items() if name == "cluster"}
     kept = tuple(
-        (each["labels"][at], *rows[at].tolist(), {name: x[at] for name, x in data.items()})
+        (each["labels"][at], *rows[at].tolist(), {name: x[at] for name, x in others.items()})
         for at in np.flatnonzero(useful)
     )
     notes += (_USES[measure],) if measure in _USES else ()

@@ -17,7 +17,9 @@ from hetmodel.kernels.jit import Array
 NORMAL = "normal effects, as the kernels take them"
 KNOWN_VARIANCES = "variances that are taken as known"
 FITTED_SIGMA2 = "sigma2 as a parameter"
-LIKELIHOOD = "a likelihood of its own, on a log scale, with tr(P^2) as its trace"
+LIKELIHOOD = "a likelihood of its own, with tr(P^2) as its trace"
+HELD_MEAN = "that likelihood at any mu"
+CLUSTERS = "effects in clusters"
 FILLED = "variances that were filled in"
 
 
@@ -76,7 +78,7 @@ class Family(ABC):
         return surface
 
     def at_mean(self, mu: Array, tau2: Array) -> Array:
-        """The log-likelihood with mu held too, for a family that offers LIKELIHOOD."""
+        """The log-likelihood with mu held too, for a family that offers HELD_MEAN."""
         raise NotImplementedError
 
     def weighted(self, tau2: Any, second: Any, rows: Array | None) -> Surface:
@@ -104,6 +106,20 @@ class Family(ABC):
     def observe(self, pm: Any, tau: Any, second: Any) -> Any:
         """Each effect's variance in a PyMC model, after adding any other data to that model."""
         return tau**2 + self.variances(None)[0]
+
+    @property
+    def df(self) -> Array:
+        """The degrees of freedom of the variance between studies."""
+        return self.batch.df
+
+    @property
+    def span(self) -> Array:
+        """The unit in which a tau of 10 is beyond all belief: 1 for logs of ratios."""
+        return np.ones(len(self.batch))
+
+    def dependence(self) -> str | None:
+        """Why a method for independent effects has no meaning here, if it has none."""
+        return None
 
     def no_variances(self) -> str | None:
         """Why there is no sampling variance to set tau2 against, if there is none."""

@@ -12,7 +12,7 @@ from hetmodel._frozen import lazy
 from hetmodel.data.batch import Batch, Surface
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, listing
-from hetmodel.families.base import LIKELIHOOD, Family
+from hetmodel.families.base import HELD_MEAN, LIKELIHOOD, Family
 from hetmodel.families.known import Known
 from hetmodel.kernels import counts as laws
 from hetmodel.kernels import glmm
@@ -78,7 +78,8 @@ class Counted(Family):
 class Counts(Counted):
     """Each study's exact likelihood, integrated over theta_i ~ N(mu, tau2) (Stijnen et al. 2010)."""
 
-    measures, offers = tuple(LAWS), frozenset({LIKELIHOOD})
+    measures, offers = tuple(LAWS), frozenset({LIKELIHOOD, HELD_MEAN})
+    basis: ClassVar[Mapping[str, str]] = {"mu": "profile"}
     defaults: Mapping[str, str] = dict.fromkeys(
         ("mu", "prediction", "variance", "ratio"), "calibrated"
     )
@@ -102,7 +103,7 @@ class Counts(Counted):
         spread(glmm.count_surface, len(rows), cost, *data, *points, out)
         for layer in (0, 1, 7):
             lost = (out[1] > _NO_INFORMATION) & np.isnan(mu)
-            out[layer] = np.where(lost, np.inf * (np.sign(out[0]) if layer == 0 else 1), out[layer])
+            out[layer] = np.where(lost, np.copysign(np.inf, out[layer]), out[layer])
         return out
 
     def at(

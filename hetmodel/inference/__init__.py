@@ -4,6 +4,7 @@
 from hetmodel.inference import (  # noqa: F401
     calibrated,
     incomplete,
+    levels,
     likelihood,
     mean_intervals,
     ratio_intervals,

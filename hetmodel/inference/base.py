@@ -20,7 +20,13 @@ T = TypeVar("T")
 
 # What a way of fitting offers, beside what its family does. An interval method names its needs.
 ESTIMATES, RANDOM, POSTERIOR = "point estimates", "an estimate of tau2", "a posterior"
-_OF_THE_MODEL = (measures.MEAN, measures.PREDICTION, measures.VARIANCE, measures.RATIO)
+_OF_THE_MODEL = (
+    measures.MEAN,
+    measures.PREDICTION,
+    measures.VARIANCE,
+    measures.RATIO,
+    measures.LEVEL,
+)
 
 
 class Request(NamedTuple):

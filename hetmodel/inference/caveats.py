@@ -42,7 +42,7 @@ def about(inference: Inference, request: Request, method: Method, limits: Array)
         yield from _about_ratio(inference, request, limits)
     if quantity.name in ("I2", "H2", "R_I", "R_M", "R_b", "DR", "Q"):
         yield inference.family.fitted, FITTED_VARIANCES
-    if quantity.name == "J2" and batch.measure in measures.LOGITS:
+    if quantity.name.startswith("J2") and batch.measure in measures.LOGITS:
         yield (
             True,
             "On the latent logistic scale, where the variance among individuals is pi^2 / 3.",

@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 from scipy import special
 
-from hetmodel.families.base import LIKELIHOOD
+from hetmodel.families.base import HELD_MEAN, LIKELIHOOD
 from hetmodel.inference.base import RANDOM, Limits, Request, interval
 from hetmodel.inference.calibrated import around_the_mean
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.mean_intervals import TAILS
-from hetmodel.inference.measures import MEAN, PREDICTION, RATIO, VARIANCE, Point, from_cv
+from hetmodel.inference.measures import (
+    MEAN,
+    PREDICTION,
+    QUANTITIES,
+    RATIO,
+    VARIANCE,
+    Point,
+    from_cv,
+)
 from hetmodel.inference.numerics import bracketed_root, lowest, t_value, z_value
 from hetmodel.inference.ratio_intervals import with_edges
 from hetmodel.kernels.calibrated import normal_mixture
@@ -27,8 +35,9 @@ _INFINITE = "The estimate is infinite, so this is the profile likelihood's limit
 
 def _along(e: Estimates, x: Array, top: float = _FAR) -> tuple[Array, Array]:
     """tau2 from 0 to `top` as x goes from 0 to 1, evenly in log(tau2 + c), and its slope."""
-    offset = np.minimum(1.0 / e.batch.common.weight, 1.0)[:, None]
-    span = np.log1p(top / offset)
+    unit = np.square(e.family.span)[:, None]
+    offset = np.minimum(1.0 / e.batch.common.weight[:, None], unit)
+    span = np.log1p(top * unit / offset)
     return offset * np.expm1(span * x), offset * span * np.exp(span * x)
 
 
@@ -39,18 +48,29 @@ def _heights(e: Estimates, tau2: Array, restricted: bool) -> Array:
     return found.restricted if restricted else found.full
 
 
+def critical(e: Estimates, level: float, calibrated: bool) -> Array:
+    """The deviance's cut: chi-square's, or if calibrated that times (df + 1) / df."""
+    return z_value(level) ** 2 * (1.0 + calibrated / e.family.df)
+
+
 def _region(e: Estimates, restricted: bool, cut: Array | float) -> tuple[Array, Array]:
-    """The outermost tau2 within `cut` of the least deviance, and the log-likelihood's top."""
+    return region(e, str(restricted), lambda tau2: _heights(e, tau2, restricted), cut)
+
+
+def region(
+    e: Estimates, key: Hashable, of: Callable[[Array], Array], cut: Array | float
+) -> tuple[Array, Array]:
+    """The outermost variances within `cut` of the least deviance, and the log-likelihood's top."""
 
     def height(x: Array) -> Array:
-        return _heights(e, _along(e, x)[0], restricted)
+        return of(_along(e, x)[0])
 
     def scan() -> tuple[Array, Array, Array]:
         least, where = lowest(lambda x: -height(x), len(e.batch), 3)
         x = np.sort(np.column_stack([np.tile(np.linspace(0, 1, 17), (len(where), 1)), where]))
         return -least, x, height(x)
 
-    top, x, heights = e.cached(("scan", restricted), scan)
+    top, x, heights = e.cached(("scan", key), scan)
     floor = (top - 0.5 * cut)[:, None]
     inside = heights > floor
     first = np.column_stack([inside.argmax(axis=1), 17 - inside[:, ::-1].argmax(axis=1)])
@@ -60,12 +80,11 @@ def _region(e: Estimates, restricted: bool, cut: Array | float) -> tuple[Array, 
         e, bracketed_root(lambda x: height(x) - floor, ends[0], ends[1], ends[2], ends[3])
     )[0]
     tau2 = np.where(inside[:, [0, -1]], [0.0, np.inf], tau2)
-    return np.where(np.isnan(e.batch.df)[:, None], np.nan, tau2), top
+    return np.where(np.isnan(e.family.df)[:, None], np.nan, tau2), top
 
 
 def _tau2(e: Estimates, level: float, calibrated: bool) -> tuple[Array, Array]:
-    cut = z_value(level) ** 2 * (1.0 + calibrated / e.batch.df)
-    restricted = calibrated or bool(e.estimator.restricted)
+    cut, restricted = critical(e, level, calibrated), calibrated or bool(e.estimator.restricted)
 
     def compute() -> tuple[Array, Array]:
         limits, top = _region(e, restricted, cut)
@@ -88,9 +107,12 @@ def _cv(calibrated: bool) -> Callable[[Estimates, Request], Limits]:
 
     def compute(e: Estimates, level: float) -> Limits:
         (tau2, top), size = _tau2(e, level, calibrated), np.abs(e.mu)[:, None]
-        low, high = np.sqrt(np.minimum(tau2, _FAR)).T[:, :, None]
-        cut = (z_value(level) ** 2 * (1.0 + calibrated / e.batch.df))[:, None]
-        mean = _mean_limits(e, level) if calibrated else _profile(e, cut[:, 0])
+        low, high = np.sqrt(np.minimum(tau2, _FAR * np.square(e.family.span)[:, None])).T[
+            :, :, None
+        ]
+        cut, mu = critical(e, level, calibrated)[:, None], QUANTITIES["mu"]
+        name = (e.family.defaults if calibrated else e.family.basis)["mu"]
+        mean = e.method(mu, name).function(e, Request(mu, level)).values
         reach = np.abs(mean - e.mu[:, None]).max(axis=1)[:, None]
         tau = low + (high - low) * np.sin(np.linspace(0.0, 0.5 * np.pi, 49)) ** 2
         heights = _heights(e, tau * tau, calibrated or bool(e.estimator.restricted))
@@ -157,14 +179,14 @@ def _mixed(e: Estimates, new: bool, level: float, width: int = 2) -> Array:
         np.full((width, len(logs)), np.nan),
         np.stack([logs, mean, np.sqrt(variance + new * tau2)], 1),
     )
-    usable = np.isfinite(mean).all(axis=1) & ~np.isnan(e.batch.df)
+    usable = np.isfinite(mean).all(axis=1) & ~np.isnan(e.family.df)
     normal_mixture(layers, frozen(usable, bool), 0.5 - 0.5 * level, z_value(level), out)
     return out.T
 
 
 def _mean_limits(e: Estimates, level: float) -> Array:
     limits = _mixed(e, False, level)
-    if len(rows := np.flatnonzero(np.isinf(e.mu) & ~np.isnan(e.batch.df))):
+    if len(rows := np.flatnonzero(np.isinf(e.mu) & ~np.isnan(e.family.df))):
         part = Estimates(e.family.like(e.batch.take(rows)), e.estimator)
         limits[rows] = _profile(part, np.square(t_value(part.batch.df, level)))
     return limits
@@ -175,7 +197,7 @@ def _mean(e: Estimates, request: Request) -> Limits:
     return Limits(_mean_limits(e, request.level), [(np.isinf(e.mu), _INFINITE)])
 
 
-@interval(MEAN, "profile", RANDOM, LIKELIHOOD, slow=True)
+@interval(MEAN, "profile", RANDOM, HELD_MEAN, slow=True)
 def _mean_profile(e: Estimates, request: Request) -> Limits:
     return Limits(_profile(e, z_value(request.level) ** 2))
 

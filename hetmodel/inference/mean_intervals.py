@@ -25,7 +25,7 @@ PIVOTS: dict[str, Pivot] = {}
 TAILS: dict[Callable[..., Limits], Callable[[Estimates], Array]] = {}
 
 
-def _pivot(name: str, *needs: str) -> Callable[[Pivot], Pivot]:
+def pivot(name: str, *needs: str) -> Callable[[Pivot], Pivot]:
     def register(function: Pivot) -> Pivot:
         @interval(MEAN, name, *needs)
         def limits(e: Estimates, request: Request) -> Limits:
@@ -47,23 +47,23 @@ def knapp_hartung(e: Estimates) -> Array:
     return e.surface.q / e.batch.df
 
 
-@_pivot("hksj-floor", RANDOM, KNOWN_VARIANCES)
+@pivot("hksj-floor", RANDOM, KNOWN_VARIANCES)
 def _hksj_floor(e: Estimates) -> tuple[Array, Array | None]:
     """As hksj, with the factor never below 1 (Knapp and Hartung 2003)."""
     return e.se * np.sqrt(np.maximum(knapp_hartung(e), 1.0)), e.batch.df
 
 
-@_pivot("wald", ESTIMATES)
+@pivot("wald", ESTIMATES)
 def _wald(e: Estimates) -> tuple[Array, Array | None]:
     return e.se, None
 
 
-@_pivot("t", ESTIMATES)
+@pivot("t", ESTIMATES)
 def _t(e: Estimates) -> tuple[Array, Array | None]:
-    return e.se, e.batch.df
+    return e.se, e.family.df
 
 
-@_pivot("hksj", RANDOM, KNOWN_VARIANCES)
+@pivot("hksj", RANDOM, KNOWN_VARIANCES)
 def _hksj(e: Estimates) -> tuple[Array, Array | None]:
     return e.se * np.sqrt(knapp_hartung(e)), e.batch.df
 
@@ -112,13 +112,13 @@ PLUGGED_IN = (
 @interval(PREDICTION, "hts", RANDOM)
 def _hts(e: Estimates, request: Request) -> Limits:
     """Higgins, Thompson and Spiegelhalter (2009): t on k - 2 degrees of freedom."""
-    limits = prediction_limits(e.mu, e.se, e.tau2, e.batch.df - 1.0, request.level)
-    return Limits(limits, [(e.batch.df == 1, TOO_FEW_FOR_HTS), (e.batch.df > 1, PLUGGED_IN)])
+    limits = prediction_limits(e.mu, e.se, e.tau2, e.family.df - 1.0, request.level)
+    return Limits(limits, [(e.family.df == 1, TOO_FEW_FOR_HTS), (e.family.df > 1, PLUGGED_IN)])
 
 
 @interval(PREDICTION, "t", RANDOM, caveat=PLUGGED_IN)
 def _t_prediction(e: Estimates, request: Request) -> Limits:
-    return Limits(prediction_limits(e.mu, e.se, e.tau2, e.batch.df, request.level))
+    return Limits(prediction_limits(e.mu, e.se, e.tau2, e.family.df, request.level))
 
 
 @interval(PREDICTION, "normal", RANDOM, caveat=_AS_KNOWN)

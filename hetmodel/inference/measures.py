@@ -23,6 +23,7 @@ from hetmodel.kernels.jit import Array
 MEAN, PREDICTION, SIGMA2, STATISTIC = "mu", "prediction", "sigma2", "statistic"
 VARIANCE = "variance"  # rises with tau2, and does not involve mu
 RATIO = "ratio"  # rises with tau / |mu|, and involves nothing else
+LEVEL = "level"  # of the variance between clusters, or of that within them
 LOGITS = ("OR", "PLO")
 
 
@@ -47,7 +48,13 @@ class Point:
         """The variance among individuals: as given, 1 for an SMD, or else the pooled one."""
         if self.batch.measure == "SMD":
             return 1.0
-        return self.each(self.batch.within[1]) if self.second is None else self.second
+        given = self.second is not None and self.family.second in (None, "sigma2")
+        return self.second if given else self.each(self.batch.within[1])
+
+    @lazy
+    def among_individuals(self) -> Any:
+        """sigma2, or for logits the logistic law's variance."""
+        return np.pi**2 / 3.0 if self.batch.measure in LOGITS else self.sigma2
 
     @lazy
     def common(self) -> Surface:
@@ -212,7 +219,12 @@ def _r_b(p: Point) -> Any:
     return np.minimum(p.tau2 * p.random.weight / p.k, 1.0)
 
 
-@quantity("DR", VARIANCE, "How many times heterogeneity widens the interval for the mean.")
+@quantity(
+    "DR",
+    VARIANCE,
+    "How many times heterogeneity widens the interval for the mean.",
+    obstacle=lambda family: family.dependence() or family.no_variances(),
+)
 def _dr(p: Point) -> Any:
     """The diamond ratio: SE of the random-effects over the common-effect mean (Cairns eq. 5)."""
     return np.sqrt(p.random.variance / p.common.variance)
@@ -246,8 +258,8 @@ def _plain_typical(p: Point) -> Array:
     obstacle=lambda family: None if family.batch.measure in LOGITS else _needs_sigma2(family),
 )
 def _j2(p: Point) -> Any:
-    """tau2 / (tau2 + sigma2) (Sangnawakij eq. 13); for logits, sigma2 is the logistic law's."""
-    return share(p.tau2, np.pi**2 / 3.0 if p.batch.measure in LOGITS else p.sigma2)
+    """tau2 / (tau2 + sigma2) (Sangnawakij eq. 13)."""
+    return share(p.tau2, p.among_individuals)
 
 
 @quantity(

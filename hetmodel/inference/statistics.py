@@ -36,7 +36,8 @@ _BLOCK = 64  # replicates that share a random stream, however many threads there
 
 
 def _needs_variances(family: Family) -> str | None:
-    return "it needs every study's variance" if family.fitted.any() else family.no_variances()
+    reason = family.no_variances() or family.dependence()
+    return "it needs every study's variance" if family.fitted.any() else reason
 
 
 def _needs_plain(family: Family) -> str | None:

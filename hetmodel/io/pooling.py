@@ -182,7 +182,8 @@ def _shared_controls(each: Mapping[str, Array], rows: Array, labels: list[str]) 
         return []
     return [
         f"Rows share a control arm: {'; '.join(found[:6])}. Their effects are dependent, and its "
-        "participants are counted more than once. Combine the treatment arms, or keep one."
+        "participants are counted more than once. Use --combine-arms, or --cluster with "
+        "--shared-control."
     ]
 
 

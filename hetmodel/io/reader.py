@@ -13,12 +13,21 @@ from typing import Any
 import numpy as np
 
 from hetmodel.data import agreement
+from hetmodel.data.clusters import cluster_labels
 from hetmodel.data.columns import Columns
 from hetmodel.data.effects import effect_sizes, from_arms
 from hetmodel.data.scales import PAIRED, scale_of
 from hetmodel.data.studies import READERS, Origin, Record, Studies, restore
-from hetmodel.errors import DataError, choose, listing, notes_only, warn
-from hetmodel.io import doubts, labels, pooling, reshape, revman
+from hetmodel.errors import DataError, choose, expect, listing, notes_only, warn
+from hetmodel.io import (
+    cells,
+    combining,  # noqa: F401 (registers itself)
+    doubts,
+    labels,
+    pooling,
+    reshape,
+    revman,
+)
 from hetmodel.io.files import read_bytes, sheets_of
 from hetmodel.io.layout import Table, find_tables
 from hetmodel.io.measure import Settled, settle
@@ -30,6 +39,10 @@ from hetmodel.io.vocabulary import squash
 from hetmodel.kernels.jit import Array
 
 Tables = dict[str, Table]
+_SEVERAL_ARMS = (
+    "Several arms share a control, so each study is a cluster. Merge them with combine_arms "
+    "(--combine-arms), or fit Multilevel(shared_control=True) (--shared-control)."
+)
 
 
 def read(
@@ -45,6 +58,7 @@ def read(
     encoding: str | None = None,
     control: str | None = None,
     correlation: float | None = None,
+    cluster: str | None = None,
 ) -> Studies:
     """Read studies from a path, an open file, or standard input ("-").
 
@@ -58,8 +72,9 @@ def read(
     encoding     of a text file that is not Unicode
     control      the name of the control arm, in the rows or in the headers
     correlation  between paired measurements, for rows that give none
+    cluster      the column that says which effects belong together, such as their paper
     """
-    wishes = _wishes(measure, columns, analysis, decimal, control, correlation)
+    wishes = _wishes(measure, columns, analysis, decimal, control, correlation, cluster)
     tables, origin = _open(source, sheet, encoding, wishes)
     return _one(tables, wishes, Selection(where or {}, exclude or {}), origin)
 
@@ -76,9 +91,10 @@ def read_all(
     encoding: str | None = None,
     control: str | None = None,
     correlation: float | None = None,
+    cluster: str | None = None,
 ) -> dict[str, Studies | DataError]:
     """Every analysis of a file, by its number or name: its studies, or why it cannot be read."""
-    wishes = _wishes(measure, columns, None, decimal, control, correlation)
+    wishes = _wishes(measure, columns, None, decimal, control, correlation, cluster)
     tables, origin = _open(source, sheet, encoding, wishes)
 
     def attempt(table: Table, analysis: str | None = None) -> Studies | DataError:
@@ -106,8 +122,9 @@ def read_frame(
     decimal: str | None = None,
     control: str | None = None,
     correlation: float | None = None,
+    cluster: str | None = None,
 ) -> Studies:
-    wishes = _wishes(measure, columns, analysis, decimal, control, correlation)
+    wishes = _wishes(measure, columns, analysis, decimal, control, correlation, cluster)
     selection = Selection(where or {}, exclude or {})
     return _one(find_tables(frame_sheet(frame)), wishes, selection, Origin())
 
@@ -119,7 +136,9 @@ def _wishes(
     decimal: str | None,
     control: str | None,
     correlation: float | None,
+    cluster: str | None,
 ) -> Wishes:
+    expect(cluster, (str, type(None)), "cluster=", "the name of a column")
     if decimal not in (None, ".", ","):
         raise DataError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
     measure = None if measure is None else scale_of(measure).name
@@ -129,7 +148,7 @@ def _wishes(
         if measure not in PAIRED:
             raise DataError("--correlation is for paired data. Add --measure MC, SMCC or SMCR.")
     analysis, control = (None if x is None else str(x) for x in (analysis, control))
-    return Wishes(measure, columns or {}, analysis, decimal, control, correlation)
+    return Wishes(measure, columns or {}, analysis, decimal, control, correlation, cluster)
 
 
 def _open(
@@ -271,6 +290,12 @@ def _studies(table: Table, wishes: Wishes, selection: Selection, origin: Origin)
     each |= {"labels": np.array(roles.labels, dtype=object), "rows": np.array(table.rows)}
     if roles.label_column is not None:
         used = {"study": roles.label_column, **used}
+    if wishes.cluster is not None:
+        texts = map(cells.as_text, table.columns[table.column_named(wishes.cluster)])
+        each["cluster"] = cluster_labels([None if cells.is_missing(x) else x for x in texts])
+    elif table.sources and len(set(roles.labels)) < len(roles.labels):
+        each["cluster"] = each["labels"]
+        notes.append(warn(_SEVERAL_ARMS))
     data: dict[str, Array] = {}
     for at, header in enumerate(table.headers):
         if at not in used.values():

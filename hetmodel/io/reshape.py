@@ -125,10 +125,10 @@ def _is_control(names: Sequence[str], control: str | None) -> list[bool]:
     return [name in controls for name in names]
 
 
-def _refuse_crossed(table: Table, studies: dict[str, list[int | None]]) -> None:
+def _refuse_crossed(table: Table, studies: list[tuple[str, list[int | None]]]) -> None:
     """A study's two rows must be of one outcome and one time."""
     for header, column in zip(table.headers, table.columns, strict=True):
-        for label, (one, two) in studies.items() if _TOPIC.fullmatch(squash(header)) else ():
+        for label, (one, two) in studies if _TOPIC.fullmatch(squash(header)) else ():
             texts = [cells.as_text(column[at]) for at in (one, two) if at is not None]
             if all(texts) and len(set(map(str.casefold, texts))) > 1:
                 raise DataError(
@@ -142,6 +142,7 @@ def paired_arms(roles: Roles, control: str | None) -> tuple[Table, dict[str, str
     table, label_at, arm_at = roles.table, roles.label_column or 0, roles.column("arm")
     names = [cells.as_text(cell) for cell in table.columns[arm_at]]
     studies: dict[str, list[int | None]] = {}
+    more: dict[str, list[int]] = {}  # a study's further treatment arms
     label, labels = "", given_labels(table, label_at)
     for at, second in enumerate(_is_control(names, control)):
         label = labels[at] or label  # merged cells
@@ -150,19 +151,31 @@ def paired_arms(roles: Roles, control: str | None) -> tuple[Table, dict[str, str
             continue
         if not names[at]:
             raise roles.places.error(at, "arm", "the arm has no name. Fill it in.")
+        others = [x for x in (arms[0], *more.get(label, ())) if x is not None]
+        if not second and others and squash(names[at]) not in (squash(names[x]) for x in others):
+            more.setdefault(label, []).append(at)
+            continue
         if arms[second] is not None:
             kind = "control" if second else "treatment"
             problem = f"a second {kind} arm, {names[at]!r}. Combine the two, or keep one."
             raise roles.places.error(at, "arm", problem)
         arms[second] = at
-    studies = {label: arms for label, arms in studies.items() if arms != [None, None]}
-    _refuse_crossed(table, studies)
-    firsts = [min(at for at in arms if at is not None) for arms in studies.values()]
+    pairs: list[tuple[str, list[int | None]]] = [
+        (label, [one, arms[1]])
+        for label, arms in studies.items()
+        for one in (arms[0], *more.get(label, ()))
+        if arms != [None, None]
+    ]
+    _refuse_crossed(table, pairs)
+    firsts = [
+        arms[0] if label in more and arms[0] is not None else min(x for x in arms if x is not None)
+        for label, arms in pairs
+    ]
     headers, chosen = (
         [table.headers[label_at] or "study"],
         {"study": table.headers[label_at] or "study"},
     )
-    columns: list[Sequence[Any]] = [list(studies)]
+    columns: list[Sequence[Any]] = [[label for label, _ in pairs]]
     sources = {}
     for at, (header, column) in enumerate(zip(table.headers, table.columns, strict=True)):
         meaning = roles.meanings[at]
@@ -172,17 +185,14 @@ def paired_arms(roles: Roles, control: str | None) -> tuple[Table, dict[str, str
                 headers.append(f"{header}, {name} row")
                 sources[headers[-1]] = header
                 columns.append(
-                    [
-                        None if (row := arms[side]) is None else column[row]
-                        for arms in studies.values()
-                    ]
+                    [None if (row := arms[side]) is None else column[row] for _, arms in pairs]
                 )
                 chosen |= {
                     with_arm(role, str(side + 1)): headers[-1]
                     for role in meaning.roles
                     if role != "iqr"
                 }
-        elif at not in (label_at, arm_at):
+        elif at != label_at and (at != arm_at or more):
             headers.append(header)
             columns.append([column[first] for first in firsts])
     rows = [table.rows[first] for first in firsts]

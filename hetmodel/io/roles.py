@@ -39,6 +39,7 @@ class Wishes:
     decimal: str | None = None
     control: str | None = None
     correlation: float | None = None
+    cluster: str | None = None
     stated: tuple[str, ...] = ()  # how a RevMan file says that it was pooled
 
 

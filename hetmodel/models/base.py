@@ -13,6 +13,7 @@ from hetmodel.data.scales import RAW_MEANS, SIZED_RATIOS
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, choose, warn
 from hetmodel.families import Family, Known
+from hetmodel.families.base import CLUSTERS
 from hetmodel.families.counts import Counted
 from hetmodel.families.imputed import Filled
 from hetmodel.inference.base import Inference
@@ -26,6 +27,10 @@ from hetmodel.results.fit import Fit, noted
 from hetmodel.results.regression import Regression
 
 MODELS: dict[str, type[Model]] = {}
+_INDEPENDENT = (
+    "{} takes the effects as independent, but they are in clusters, so its intervals are too "
+    "narrow. Use multilevel."
+)
 _IGNORES_MODERATORS = (
     "{} gives the same tau2 with and without the moderators, so it seems to ignore them and its "
     "tau2 is not residual. Build it from batch.at(), batch.common and batch.df."
@@ -99,7 +104,14 @@ class Model:
                 "Studies(effect, variance) or Studies.from_frame; for arrays of replicates, "
                 "fit_many."
             )
-        return self.family.accept(studies, self.name)
+        family = self.family_among(studies)
+        notes = family.accept(studies, self.name)
+        if has_clusters(studies) and CLUSTERS not in family.offers:
+            notes = (*notes, warn(_INDEPENDENT.format(self.name)))
+        return notes
+
+    def family_among(self, studies: Studies) -> type[Family]:
+        return self.family
 
     def infer(self, batch: Batch) -> Inference:
         return Estimates(self.family(batch), self)
@@ -181,6 +193,10 @@ class _SharedVariances:
         return Fit(fit.model, fit.studies, estimates, self.notes)
 
 
+def has_clusters(studies: Studies) -> bool:
+    return studies.cluster is not None and len(set(studies.cluster)) < studies.k
+
+
 def model_named(model: str | Model) -> Model:
     """The model with this short or class name, with its default settings."""
     if isinstance(model, Model):
@@ -193,6 +209,12 @@ def model_named(model: str | Model) -> Model:
 
 def default_model(studies: Studies) -> tuple[Model, str]:
     """The model for these studies when none is named, and a note that says why."""
+    if isinstance(studies, Studies) and has_clusters(studies):
+        return MODELS["multilevel"](), "No method was given; multilevel is used for the clusters."
+    if isinstance(studies, Studies) and studies.cluster and Known.suits(studies.batch):
+        return MODELS[
+            "REML"
+        ](), "Every cluster has one effect, so they are independent: REML is used."
     if isinstance(studies, Studies) and not Known.suits(studies.batch):
         if studies.measure in SIZED_RATIOS and Filled.is_informed(studies):
             why = "No method was given; the missing variances are imputed from the reported ones."

@@ -20,18 +20,25 @@ from hetmodel.bayes.priors import parse
 from hetmodel.data.batch import Batch
 from hetmodel.data.studies import Studies
 from hetmodel.data.tables import batch_of_counts
-from hetmodel.errors import DataError, choose, warn, whole_number
+from hetmodel.errors import DataError, UnavailableError, choose, warn, whole_number
 from hetmodel.families import Family, Missing, family_of
+from hetmodel.families.clustered import Clustered
 from hetmodel.families.counts import Counts
 from hetmodel.inference.base import Inference
 from hetmodel.inference.moderators import Moderators
 from hetmodel.kernels.jit import Array
 from hetmodel.models.base import Model
 from hetmodel.models.counts import GLMM
+from hetmodel.models.multilevel import Multilevel
 from hetmodel.results import storage
 from hetmodel.results.base import Fits
 from hetmodel.results.fit import Fit
 from hetmodel.results.posterior import Posterior, Run, engine_text
+
+_ONLY_SAMPLED = (
+    'With clusters there is no exact posterior, which this needs. Sample it with engine="pymc" '
+    "(--engine pymc), or use multilevel."
+)
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,8 @@ class Bayesian(Model):
     sampler: str = "auto"
     progress: bool | None = None  # by default, only at a terminal or in a notebook
     likelihood: str = "normal"  # or "counts", for their exact likelihood
+    rho: float = 0.0  # this and the next are as for Multilevel, where there are clusters
+    shared_control: bool = False
 
     @property
     def family(self) -> type[Family]:  # type: ignore[override]
@@ -70,11 +79,22 @@ class Bayesian(Model):
     def corrects_zeros(self) -> bool:
         return not self._counted
 
+    def _clustered(self, batch: Batch) -> bool:
+        codes = () if batch.cluster is None or self._counted else batch.cluster[0, :, 0]
+        return len(set(codes)) < len(codes)
+
+    def family_among(self, studies: Studies) -> type[Family]:
+        return Clustered if self._clustered(studies.batch) else self.family
+
     def family_for(self, batch: Batch) -> Family:
+        if self._clustered(batch):
+            return Multilevel(self.rho, self.shared_control).family_for(batch)
         return Counts(batch) if self._counted else family_of(batch)
 
     def exact(self, batch: Batch, priors: Priors) -> Inference:
         """The posterior by quadrature, whatever the engine."""
+        if self._clustered(batch):
+            raise UnavailableError(_ONLY_SAMPLED)
         return (
             GridPosterior(Counts(batch), priors) if self._counted else ExactPosterior(batch, priors)
         )
@@ -86,6 +106,7 @@ class Bayesian(Model):
         return super().fit_many(effect, variance, **others)
 
     def __post_init__(self) -> None:
+        Multilevel(self.rho)  # which checks it
         for name in ("tau_prior", "mu_prior", "sigma_prior"):
             prior = getattr(self, name)
             prior = parse(prior) if isinstance(prior, str) else prior
@@ -121,7 +142,10 @@ class Bayesian(Model):
         """The PyMC model, to extend or to sample yourself. The study effects are integrated out."""
         self._accept(studies)
         return sampling.build_model(
-            studies.batch, self._priors(studies.batch), studies.labels, counted=self._counted
+            studies.batch,
+            self._priors(studies.batch),
+            studies.labels,
+            family=self.family_for(studies.batch),
         )
 
     def _priors(self, batch: Batch) -> Priors:
@@ -157,7 +181,7 @@ class Bayesian(Model):
         self, studies: Studies, moderators: Array | None, notes: tuple[str, ...]
     ) -> tuple[dict[str, Array], Run, tuple[str, ...]]:
         batch, seed = studies.batch, self._seed()
-        options = {"moderators": moderators, "whitened": True, "counted": self._counted}
+        options = {"moderators": moderators, "whitened": True, "family": self.family_for(batch)}
         model = sampling.build_model(batch, self._priors(batch), studies.labels, **options)  # type: ignore[arg-type]
         # With no variances, tau and sigma trade off along a bent ridge that needs shorter steps.
         target = self.target_accept or (0.99 if batch.missing[0] == studies.k else 0.95)
@@ -233,7 +257,10 @@ class Bayesian(Model):
         ]
         if self.sigma_prior is not None and priors.sigma is None:
             notes.append("No variance is missing, so the prior on sigma is not used.")
-        if priors.tau.cdf(fit.estimate("tau")) > 0.975:
+        if clustered := self._clustered(fit.studies.batch):
+            assumed = Multilevel(self.rho, self.shared_control).assumption
+            notes.append(f"The prior for tau is on each SD, between and within clusters. {assumed}")
+        if not clustered and priors.tau.cdf(fit.estimate("tau")) > 0.975:
             notes.append(
                 "tau's posterior lies in the far tail of its prior, which is holding it down. "
                 "See prior_sensitivity (hetmodel sensitivity)."
@@ -241,6 +268,12 @@ class Bayesian(Model):
         return notes
 
     def describe(self, fit: Any) -> str:
+        if self._clustered(fit.studies.batch):
+            assumed = Multilevel(self.rho, self.shared_control).assumption
+            return (
+                "The model had normal random effects between and within clusters, with these "
+                f"priors, tau's being on each SD: {fit.priors}. {assumed} {engine_text(fit)}"
+            )
         return (
             "The model had normal random "
             f"effects{' and the exact likelihood of the counts' * self._counted}, with these "
@@ -267,12 +300,20 @@ def load(path: str | os.PathLike[str]) -> Posterior:
     model = Bayesian(**settings)
     used |= {name: tuple(used[name]) for name in ("defaults", "from_data")}
     priors = Priors(**used)
-    inference = model.exact(studies.batch, priors)
-    if model.engine != "exact":
+    if model.engine == "exact":
+        inference = model.exact(studies.batch, priors)
+    else:
         stored = groups["posterior"]
-        names = (name for name in ("mu", "tau", "sigma", "prediction", "theta") if name in stored)
+        names = (
+            name
+            for name in ("mu", "tau", "sigma", "tau_within", "prediction", "theta")
+            if name in stored
+        )
         inference = SampledPosterior(
-            studies.batch, priors, {name: stored[name].values for name in names}, inference.family
+            studies.batch,
+            priors,
+            {name: stored[name].values for name in names},
+            model.family_for(studies.batch),
         )
     diagnostics = None
     if found := about["diagnostics"]:  # JSON has null for NaN

@@ -47,7 +47,7 @@ def leave_one_out(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> A
     limits, ax, y = (
         without.interval("mu", level=level),
         canvas.rows_axes(ax, without.labels),
-        np.arange(fit.k),
+        np.arange(len(without.labels)),
     )
     ax.axvspan(
         whole.lower,
@@ -59,7 +59,14 @@ def leave_one_out(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> A
     )
     ax.axvline(fit.mu, color=RED, linestyle="--", linewidth=1)
     ax.hlines(y, limits.lower, limits.upper, BLUE, linewidth=1.2)
-    ax.plot(without.estimate("mu"), y, "o", color=BLUE, markersize=4, label="Without this study")
+    ax.plot(
+        without.estimate("mu"),
+        y,
+        "o",
+        color=BLUE,
+        markersize=4,
+        label=f"Without this {without.unit}",
+    )
     ax.use_sticky_edges = False
     ax.autoscale(axis="x")
     canvas.effect_axis(ax, fit.studies.scale)

@@ -88,7 +88,7 @@ def _summary_lines(fit: Fit, name: str, level: float) -> list[_Line]:
     ratio = "I2_A" if "I2_A" in fit.quantities else "M1"
     common = "prediction" not in fit.quantities
     shown = ("I2_Q",) if common else ("tau2", "I2", *[ratio] * (fit.studies.measure not in ORIGINS))
-    rows = rows_of(fit, level, only=("mu", "prediction", *shown))
+    rows = rows_of(fit, level, only=("mu", "prediction", *shown, "tau2_between", "tau2_within"))
     lines = [_Line("mean", f"{name} ({rows['mu'].method})", rows["mu"][:3], bold=True)]
     if "prediction" in rows and not math.isnan(rows["prediction"].lower):
         lines.append(
@@ -104,6 +104,12 @@ def _summary_lines(fit: Fit, name: str, level: float) -> list[_Line]:
             f"{test_text(fit.test('Q')).removesuffix(' (chi-square)')}; the model assumes none"
         )
     texts = [f"Heterogeneity: {'not estimable' if fit.k == 1 else '; '.join(found)}"]
+    parts = [
+        f"{q.partition('_')[2]} {summary.with_interval(q, *x[:3])}"
+        for q, x in rows.items()
+        if q.startswith("tau2_")
+    ]
+    texts += [f"τ² {'; '.join(parts)}"] * bool(parts)
     texts += filter(None, [summary.impossible_text(fit.studies.scale, rows, "")])
     return [*lines, *(_Line("text", text) for text in texts)]
 
@@ -144,9 +150,24 @@ def _lines(fit: Fit, by: str | None, columns: dict[str, list[str]], level: float
         line.size = math.nan if studies.n is None else studies.n[at]
         return line
 
+    def listed(rows: Any) -> list[_Line]:
+        if studies.cluster is None:
+            return list(map(study, rows))
+        members: dict[str, list[_Line]] = {}
+        for at in rows:
+            members.setdefault(studies.cluster[at], []).append(study(at))
+        return [
+            line
+            for name, own in members.items()
+            for line in (
+                _Line("text", textwrap.fill(render.printable(f"Cluster {name}"), 80), bold=True),
+                *own,
+            )
+        ]
+
     if by is None:
         return [
-            *map(study, range(fit.k)),
+            *listed(range(fit.k)),
             *_not_estimable(studies),
             _Line("text", ""),
             *_summary_lines(fit, fit.model.name, level),
@@ -155,7 +176,7 @@ def _lines(fit: Fit, by: str | None, columns: dict[str, list[str]], level: float
     for name, rows in groups.members.items():
         lines += [
             _Line("text", textwrap.fill(render.printable(f"{by}: {name}"), 80), bold=True),
-            *map(study, rows),
+            *listed(rows),
             *_not_estimable(studies, by, [name]),
         ]
         lines += [*_summary_lines(groups[name], "Subgroup", level), _Line("text", "")]

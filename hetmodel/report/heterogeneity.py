@@ -276,7 +276,7 @@ def posterior(
     ax.fill_between(
         inside, np.interp(inside, x, density), color=BLUE, alpha=0.15, linewidth=0, label=text
     )
-    if wanted.name == "tau":
+    if wanted.name == "tau" and not fit.inference.family.dependence():
         ax.plot(
             x, np.diff(priors.tau.cdf(edges)) / step, "--", color=RED, label=f"Prior: {priors.tau}"
         )

@@ -18,12 +18,13 @@ from hetmodel._version import VERSION
 from hetmodel.analysis import influence
 from hetmodel.analysis.comparison import Comparison, compare, usual_models
 from hetmodel.analysis.missing import has_sensitivity, missing_sensitivity
-from hetmodel.analysis.sensitivity import prior_sensitivity
+from hetmodel.analysis.sensitivity import prior_sensitivity, rho_sensitivity
 from hetmodel.data.studies import Studies
-from hetmodel.errors import DataError, UnavailableError, expect, plural
+from hetmodel.errors import DataError, UnavailableError, expect, notes_only
 from hetmodel.inference.measures import QUANTITIES
 from hetmodel.models import base
 from hetmodel.models.bayesian import Bayesian
+from hetmodel.models.multilevel import Multilevel
 from hetmodel.output import render
 from hetmodel.output.render import Block, Bullets, Grid
 from hetmodel.output.write import check_target, input_of, write_text
@@ -35,6 +36,13 @@ from hetmodel.results.posterior import Posterior
 from hetmodel.results.rows import rows_of
 from hetmodel.simulation.calibration import calibrate
 
+_INFLUENCE = {
+    "residual": "studentised residual",
+    "cooks": "Cook's distance",
+    "q_share": "share of Q",
+    "mu_without": "mu without",
+    "tau2_without": "tau2 without",
+}
 _MOST_ROWS = 300  # studies, past which plots with a row each are left out
 
 
@@ -71,7 +79,8 @@ def _finding(fit: Fit, level: float) -> str:
     mean = summary.natural(scale, *rows["mu"][:3])
     what = "mean" if scale.name == "MEAN" else f"average {scale.label}"
     text = (
-        f"Across {plural(fit.k)}, the {what} is {mean[0]} ({percent} interval {mean[1]} to "
+        f"Across {summary.counted(fit.studies)}, the {what} is {mean[0]} ({percent} interval "
+        f"{mean[1]} to "
         f"{mean[2]})."
     )
     text, new = text + summary.wider_mean(fit, level), rows.get("prediction")
@@ -131,6 +140,9 @@ class _Report:
         return replace(found, fits={key: following(x, chosen) for key, x in found.fits.items()})
 
     def forest(self, section: _Section) -> None:
+        if self.fit.studies.cluster:
+            caption = "Every effect, sized by its precision."
+            section.draw(caption, plots.orchard, self.fit, by=self.by, level=self.level)
         _need_rows(self.fit)
         new = rows_of(self.fit, self.level, only=["prediction"]).get("prediction")
         bar = ", and the prediction interval (bar)" * bool(new and not math.isnan(new.lower))
@@ -153,11 +165,15 @@ class _Report:
 
     def models(self, section: _Section) -> None:
         studies = self.fit.studies
-        found = compare(studies, usual_models(studies, self.bayesian), level=self.level)
+        with notes_only():
+            found = compare(studies, usual_models(studies, self.bayesian), level=self.level)
         found = self._following(found)
         self.posterior = found.fits.get("Bayesian")  # type: ignore[assignment]
         section.say(*_beside(found, self.fit.notes))
         section.draw("The mean and the prediction interval under each model.", plots.models, found)
+        if isinstance(self.fit.model, Multilevel):
+            section.say("Under other correlations of the sampling errors within a cluster:")
+            section.say(*self._following(rho_sensitivity(self.fit, level=self.level)).grids())
         if has_sensitivity(studies):
             others = missing_sensitivity(studies, level=self.level)
             section.say("Under other treatments of what is missing:")
@@ -186,6 +202,8 @@ class _Report:
         section.draw(
             "The prior and the posterior of tau.", plots.posterior, posterior, level=self.level
         )
+        if posterior.inference.family.dependence():
+            return
         section.say(
             "Under other priors for tau:",
             *_beside(prior_sensitivity(posterior, level=self.level), self.fit.notes),
@@ -202,17 +220,9 @@ class _Report:
         fit = self.fit
         section.draw("The mean without each study.", plots.leave_one_out, fit, level=self.level)
         table = influence.influence(fit)
-        for column in ("weight", "q_share"):
+        for column in {"weight", "q_share"} & set(table):
             table[column] = table[column].map(render.percent)
-        names = [
-            "studentised residual",
-            "Cook's distance",
-            "weight",
-            "share of Q",
-            "mu without",
-            "tau2 without",
-        ]
-        section.say(Grid.of(table.set_axis(names, axis=1)))
+        section.say(Grid.of(table.rename(columns=_INFLUENCE)))
         section.draw("Effects against their standard errors.", plots.funnel, fit, level=self.level)
         section.say(str(influence.egger(fit.studies)))
 

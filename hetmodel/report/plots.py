@@ -4,6 +4,7 @@ from hetmodel.report.canvas import save
 from hetmodel.report.diagnostics import bubble, funnel, leave_one_out, shrinkage, simulation
 from hetmodel.report.forest import forest
 from hetmodel.report.heterogeneity import likelihood, models, populations, posterior, true_effects
+from hetmodel.report.orchard import orchard
 from hetmodel.report.sensitivity import missing_sensitivity
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "likelihood",
     "missing_sensitivity",
     "models",
+    "orchard",
     "populations",
     "posterior",
     "save",

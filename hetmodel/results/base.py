@@ -22,7 +22,7 @@ from hetmodel.kernels.jit import Array
 from hetmodel.kernels.resampling import STATISTICS
 
 _MU = QUANTITIES["mu"]
-TESTED = (*PIVOTS, "integrated", "calibrated")  # the methods for mu that have a p-value
+TESTED = (*PIVOTS, "cr2", "integrated", "calibrated")  # the methods for mu that have a p-value
 V = TypeVar("V")  # float for one fit, and an array for a batch
 
 
@@ -246,7 +246,7 @@ def choices(exact: Mapping[str, str] | None, named: Mapping[str, str]) -> dict[s
     given = {quantity_named(name): x for name, x in named.items()}
     wider: dict[str, str] = {}
     for quantity, method in given.items():
-        if quantity.name in ("tau2", "tau") or quantity.group == measures.RATIO:
+        if quantity.name in ("tau2", "tau") or quantity.group in (measures.RATIO, measures.LEVEL):
             wider |= {x.name: method for x in QUANTITIES.values() if x.group == quantity.group}
     own = [x.name for x in METHODS[measures.RATIO] if x.custom and x.name == wider.get("tau2")]
     wider = {

@@ -21,7 +21,8 @@ from hetmodel.families.base import NORMAL
 from hetmodel.inference import measures
 from hetmodel.inference.base import POSTERIOR, quiet
 from hetmodel.inference.estimates import Estimates
-from hetmodel.inference.mean_intervals import PIVOTS, knapp_hartung
+from hetmodel.inference.levels import OF_THE_MEAN
+from hetmodel.inference.mean_intervals import knapp_hartung
 from hetmodel.inference.moderators import Moderators
 from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
@@ -120,7 +121,8 @@ class Regression(Frozen, Summarised):
         return max(0.0, 1.0 - self.tau2 / float(before))
 
     def _residual(self, quantity: str) -> str:
-        if measures.quantity_named(quantity).group in _DEPEND_ON_MU and self.design.slopes:
+        wanted = measures.quantity_named(quantity)
+        if (wanted.group in _DEPEND_ON_MU or wanted.name in OF_THE_MEAN) and self.design.slopes:
             raise UnavailableError(
                 f"{quantity} depends on the moderators. Use at(...) to choose their values."
             )
@@ -202,7 +204,7 @@ class Regression(Frozen, Summarised):
         default = self._chosen.get("mu", "hksj-floor" if self.model.random else "wald")
         usable = [
             x
-            for x in PIVOTS
+            for x in ("hksj-floor", "hksj", "t", "wald")
             if x in self.centre.methods("mu") or NORMAL in self.centre.inference.offers
         ]
         return choose(
@@ -225,7 +227,7 @@ class Regression(Frozen, Summarised):
         )
         if method == "wald":
             return Test(explained, slopes, float(special.chdtrc(slopes, explained)), method, note)
-        f, df = explained / slopes / factor if factor else np.inf, int(e.batch.df[0])
+        f, df = explained / slopes / factor if factor else np.inf, int(e.family.df[0])
         return Test(f, (slopes, df), float(special.fdtrc(slopes, df, f)), method, note)
 
     def residual_test(self) -> Test[float]:
@@ -240,6 +242,8 @@ class Regression(Frozen, Summarised):
         import pandas as pd
 
         method, first = self._omnibus_method(method), estimates_of(self.centre)
+        if reason := first.family.dependence():
+            raise UnavailableError(f"The permutation test is not available: {reason}.")
         rng = np.random.default_rng(whole_number("seed", seed, 0))
 
         def statistics(batch: Batch) -> Array:
@@ -262,7 +266,11 @@ class Regression(Frozen, Summarised):
         return pd.DataFrame({"chi2": observed[:, 0], "p": reached / permutations}, index=index)
 
     def _rows(self, level: float) -> dict[str, Row]:
-        return rows_of(self.centre, level, only=("tau2", "tau", "sigma2", "I2", "I2_A", "J2", "Q"))
+        return rows_of(
+            self.centre,
+            level,
+            only=("tau2", "tau2_between", "tau2_within", "tau", "sigma2", "I2", "I2_A", "J2", "Q"),
+        )
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         found = self.centre.to_dict(level) | {"notes": self.notes, "r2": self.r2}

@@ -20,6 +20,8 @@ from hetmodel.kernels.jit import Array
 from hetmodel.output.write import atomic, input_of, plain
 
 FORMAT = 1
+# Settings that 0.1.0 lacked are stored only where they differ from these defaults.
+LATER = {"likelihood": "normal", "rho": 0.0, "shared_control": False}
 
 
 def _encode(value: Any) -> Any:
@@ -59,7 +61,7 @@ def save(
         "model": {
             field.name: _encode(getattr(model, field.name))
             for field in fields(model)
-            if getattr(model, field.name) != "normal"
+            if getattr(model, field.name) != LATER.get(field.name, ...)
         },
         "priors": {field.name: _encode(getattr(used, field.name)) for field in fields(used)},
         "studies": {

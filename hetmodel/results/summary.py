@@ -110,9 +110,16 @@ def rows_blocks(scale: Scale, rows: Rows, level: float) -> list[Block]:
     ]
 
 
+def counted(studies: Studies) -> str:
+    if studies.cluster is None:
+        return plural(studies.k)
+    clusters = plural(len(set(studies.cluster)), "cluster", "clusters")
+    return f"{plural(studies.k, 'effect', 'effects')} in {clusters}"
+
+
 def title(studies: Studies, what: str) -> str:
     first = f"{studies.title}\n" if studies.title else ""
-    return f"{first}{what}: {plural(studies.k)}, {studies.scale.label} ({studies.measure})"
+    return f"{first}{what}: {counted(studies)}, {studies.scale.label} ({studies.measure})"
 
 
 def variance_sources(studies: Studies) -> str:
@@ -191,6 +198,7 @@ def fit_blocks(fit: Any, rows: Rows, level: float) -> list[Block]:
 _DESCRIPTIONS = {
     "hksj-floor": "the Hartung-Knapp method with a floor of 1 (Knapp and Hartung 2003)",
     "wald": "the Wald method",
+    "cr2": "cluster-robust errors with Satterthwaite's degrees of freedom (Tipton 2015)",
     "calibrated": "hetmodel's calibrated method, which allows for the uncertainty in the variances",
     "integrated": "averaging over the unknown variances with the restricted likelihood as weight",
     "q-profile": "the Q-profile method (Viechtbauer 2007)",
@@ -229,7 +237,7 @@ _CONVERSIONS = {
 def methods_text(fit: Any, rows: Rows, level: float) -> str:
     studies, design = fit.studies, fit.inference.batch.design
     scale = f"on the {studies.scale.analysis_label} scale with hetmodel {VERSION}."
-    parts = [f"We combined {plural(studies.k)} {scale}", fit.model.describe(fit)]
+    parts = [f"We combined {counted(studies)} {scale}", fit.model.describe(fit)]
     if math.isnan(fit.tau2):
         parts = [f"We analysed one study {scale} Heterogeneity could not be estimated."]
     if design is not None:
@@ -252,9 +260,9 @@ def methods_text(fit: Any, rows: Rows, level: float) -> str:
         if note.startswith("0.5 was added") and not fit.model.corrects_zeros:
             continue
         parts += [text for start, text in _CONVERSIONS.items() if note.startswith(start)]
-        parts += [note] * note.startswith(("A correlation of", "The change is"))
+        parts += [note] * note.startswith(("A correlation of", "The change is", "Arms that share"))
     reasons = Counter(x.reason for x in studies.excluded if "not a study" not in x.reason)
     if reasons:
-        counted = (f"{plural(n, 'row', 'rows')} because {why}" for why, n in reasons.items())
-        parts.append(f"We left out {'; '.join(counted)}.")
+        each = (f"{plural(n, 'row', 'rows')} because {why}" for why, n in reasons.items())
+        parts.append(f"We left out {'; '.join(each)}.")
     return " ".join(dict.fromkeys(parts))

@@ -125,7 +125,9 @@ def calibrate(
         if wide.tau2 == 0 and "profile" in wide.methods("tau2"):  # Q's set may be empty, or nearly
             upper = max(limits.upper, wide.interval("tau2", "profile", level).upper)
             tau2 = [0.0, 0.25 * upper, upper]
-    tau2 = sorted(set(map(float, tau2)))
+    tau2 = sorted({float(x) for x in tau2 if x < math.inf})
+    if not (tau2 and math.isfinite(fit.mu)):
+        raise UnavailableError("Calibration needs finite values of the mean and of tau2.")
     replicates = replicates or (
         500
         if NORMAL not in family.offers

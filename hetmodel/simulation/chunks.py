@@ -13,6 +13,7 @@ import numpy as np
 from hetmodel.data.batch import Batch, make_batch
 from hetmodel.errors import DataError, unknown
 from hetmodel.families import Known, family_of
+from hetmodel.families.clustered import Clustered
 from hetmodel.inference import measures
 from hetmodel.inference.base import POSTERIOR, quiet
 from hetmodel.inference.measures import QUANTITIES, Point, Quantity
@@ -23,7 +24,7 @@ from hetmodel.simulation import sources, tallies
 from hetmodel.simulation.designs import DESIGNS
 from hetmodel.simulation.study import Entrant, Study
 
-_DATA = ("se", "n", "n1", "n2", "sample_variance", "counts")
+_DATA = ("se", "n", "n1", "n2", "sample_variance", "counts", "cluster")
 _KEYS = (
     "effect",
     "variance",
@@ -32,6 +33,7 @@ _KEYS = (
     "mu",
     "tau2",
     "sigma2",
+    "tau2_within",
     "true_variance",
     "new_effect",
 )
@@ -63,6 +65,8 @@ class _Truth:
         if sigma2 is None and not Known.suits(batch):
             sigma2 = batch.within[1][:, None]
         self.point = Point(family_of(batch), mu, tau2, sigma2)
+        if "tau2_within" in data and batch.cluster is not None:
+            self.point = Point(Clustered(batch), mu, tau2, np.reshape(data["tau2_within"], (-1, 1)))
         self.new: Any = data.get("new_effect")
         if self.new is None:
             self.new = rng.normal(mu, np.sqrt(tau2), (len(batch), 1))[:, 0]  # type: ignore[arg-type]

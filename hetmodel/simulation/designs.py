@@ -30,7 +30,7 @@ _LEAST_RISK = 1e-9
 _Rng = np.random.Generator
 
 
-def _number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
+def number_from(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
     if (
         isinstance(value, bool)
         or not isinstance(value, Real)
@@ -81,11 +81,11 @@ def _effects(mu: Any, tau2: float, kind: str, df: Any, skewness: Any) -> _Effect
     kind, shape = choose("effects", kind, ("normal", "t", "skewed")), 0.0
     if kind != "normal":
         shape = (
-            _number("df", df, 2.001)
+            number_from("df", df, 2.001)
             if kind == "t"
-            else 4.0 / _number("skewness", skewness, 1e-3) ** 2
+            else 4.0 / number_from("skewness", skewness, 1e-3) ** 2
         )
-    return _Effects(_number("mu", mu), tau2, kind, shape)
+    return _Effects(number_from("mu", mu), tau2, kind, shape)
 
 
 def design(name: str) -> Callable[[Design], Design]:
@@ -110,7 +110,9 @@ def design(name: str) -> Callable[[Design], Design]:
         ) -> dict[str, Any]:
             if (tau is None) == (tau2 is None):
                 raise DataError("Give either tau2 or tau.")
-            tau2 = _number("tau2", tau2, 0.0) if tau is None else _number("tau", tau, 0.0) ** 2
+            tau2 = (
+                number_from("tau2", tau2, 0.0) if tau is None else number_from("tau", tau, 0.0) ** 2
+            )
             shape = (replicates, whole_number("k", k, 2) + 1)
             law = _effects(mu, tau2, effects, df, skewness)
             theta = law.draw(rng, shape)
@@ -163,7 +165,7 @@ def _arms(rng: _Rng, shape: Any, n: Any, n1: Any, n2: Any, u: Any = None) -> tup
 
 
 def _hidden(missing: float, k: int) -> int:
-    return math.floor(_number("missing", missing, 0.0, 1.0) * k + 0.5)
+    return math.floor(number_from("missing", missing, 0.0, 1.0) * k + 0.5)
 
 
 def _hide(rng: _Rng, variance: Array, missing: float) -> Array:

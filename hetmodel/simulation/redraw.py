@@ -91,7 +91,7 @@ class Redraw:
         each = dict(studies.record.each)
         if batch.unit is not None and batch.dof is not None:
             each |= {"unit": batch.unit[0], "dof": batch.dof[0]}
-        left = ~np.isnan(studies.variance)
+        left = ~np.isnan(studies.variance) & (studies.cluster is None)
         self.parts: list[tuple[Array, Callable[..., _Drawn], _Each]] = []
         self.what = ""
         for measures, needs, way, what in _WAYS:

@@ -23,7 +23,8 @@ from hetmodel.models.base import Model, model_named
 from hetmodel.models.bayesian import Bayesian
 from hetmodel.models.estimators import Estimator
 from hetmodel.output.write import plain
-from hetmodel.simulation import counts, sources  # noqa: F401 (counts registers its designs)
+from hetmodel.results.storage import LATER
+from hetmodel.simulation import clusters, counts, sources  # noqa: F401 (they register designs)
 from hetmodel.simulation.designs import DESIGNS, Design
 
 FORMAT = 2  # of a study's folder
@@ -117,8 +118,8 @@ class Study:
 def _described(value: Any) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
         about = {field.name: _described(getattr(value, field.name)) for field in fields(value)}
-        if about.get("likelihood") == "normal":  # as in folders from before there was a choice
-            del about["likelihood"]
+        if isinstance(value, Bayesian):
+            about = {name: x for name, x in about.items() if x != LATER.get(name, ...)}
         return {"class": type(value).__name__, **about}
     if isinstance(value, Mapping):  # the order of factors decides the random streams
         return [[key, _described(item)] for key, item in value.items()]

@@ -1,0 +1,39 @@
+"""Treatment arms that share a control, merged as in the Cochrane Handbook (6.5.2.10, 23.3.4)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hetmodel.data.clusters import CONTROL, controls
+from hetmodel.errors import DataError
+from hetmodel.kernels.jit import Array
+
+
+def merged_arms(each: Mapping[str, Array], groups: Array) -> tuple[dict[str, Array], list[Array]]:
+    """The arms' columns with a row for each control arm, and the old rows in each new one."""
+    if not ("events1" in each or each.keys() >= {"mean1", "n1"}):
+        raise DataError("Arms can be combined only from their own counts, or means, SDs and sizes.")
+    code = controls(each, groups).astype(int)
+    members = np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1])
+    first = [rows[0] for rows in members]
+    new = {name: each[name][first] for name in CONTROL if name in each}
+    new |= {
+        name: np.bincount(code, each[name]) for name in ("events1", "n1", "time1") if name in each
+    }
+    if "mean1" in each:
+        n, mean = each["n1"], each["mean1"]
+        new["mean1"] = np.bincount(code, n * mean) / new["n1"]
+        if "sd1" in each:
+            squares = (n - 1.0) * each["sd1"] ** 2 + n * np.square(mean - new["mean1"][code])
+            new["sd1"] = np.sqrt(np.bincount(code, squares) / (new["n1"] - 1.0))
+    return new, members
+
+
+def common_values(values: Array, members: list[Array]) -> Array:
+    """Each merged row's value where its arms agree, and otherwise none."""
+    none: Any = None if values.dtype == object else np.nan
+    agreed = [values[rows[0]] if len(set(values[rows].tolist())) == 1 else none for rows in members]
+    return np.array(agreed, dtype=values.dtype)

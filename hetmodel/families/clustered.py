@@ -1,0 +1,237 @@
+"""Effects in clusters: a variance between the clusters, and one within them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from hetmodel._frozen import lazy
+from hetmodel.data.batch import Batch, Surface
+from hetmodel.data.studies import Studies
+from hetmodel.errors import DataError, UnavailableError
+from hetmodel.families.base import CLUSTERS, LIKELIHOOD, Family, by_row
+from hetmodel.families.known import Known, lacking
+from hetmodel.kernels import multilevel
+from hetmodel.kernels.jit import Array
+from hetmodel.kernels.threads import frozen, spread
+
+_NO_CLUSTERS = "{} needs clusters. Name their column with cluster= (--cluster)."
+
+
+class Clustered(Family):
+    """A cluster's effects are N(mu, V + tau2_within I + tau2_between 11'), and tau2 is the sum.
+
+    Off its diagonal, V has the variance of a shared control arm, or else rho sqrt(v_i v_j).
+    """
+
+    second, offers = "tau2_within", frozenset({LIKELIHOOD, CLUSTERS})
+    defaults: Mapping[str, str] = {"mu": "cr2"} | dict.fromkeys(
+        ("prediction", "variance", "ratio", "level"), "calibrated"
+    )
+    basis: ClassVar[Mapping[str, str]] = {"mu": "cr2"}
+
+    def __init__(
+        self, batch: Batch, rho: float = 0.0, shared: bool = False, restricted: bool = True
+    ) -> None:
+        assert batch.cluster is not None
+        self.batch, self.rho, self.shared, self.restricted = batch, rho, shared, restricted
+        self.code, self._control, self._control_variance = batch.cluster[0].T
+        self._order = np.argsort(self.code, kind="stable")
+        changes = np.flatnonzero(np.diff(self.code[self._order])) + 1
+        self._edges = frozen(np.r_[0, changes, len(self.code)], np.int64)
+
+    def like(self, batch: Batch) -> Self:
+        return type(self)(batch, self.rho, self.shared, self.restricted)
+
+    @classmethod
+    def suits(cls, batch: Batch) -> bool:
+        return not batch.any_missing
+
+    @classmethod
+    def accept(cls, studies: Studies, model: str) -> tuple[str, ...]:
+        if studies.cluster is None:
+            raise DataError(_NO_CLUSTERS.format(model))
+        if studies.batch.any_missing:
+            raise DataError(
+                f"{model} needs every variance, but {lacking(studies)}. Give or remove them; or "
+                "keep one effect a study, leave out the clusters, and use Sangnawakij."
+            )
+        if (count := len(set(studies.cluster))) == 1:
+            raise DataError(
+                f"All the effects are in one cluster, {studies.cluster[0]!r}, so nothing can be "
+                "said of other clusters. Check the column; REML without it describes this one."
+            )
+        if count == studies.k:
+            raise DataError(
+                "Every cluster has one effect, so the variances between and within clusters cannot "
+                "be told apart. The effects are independent: use REML."
+            )
+        return ()
+
+    @classmethod
+    def accept_batch(cls, batch: Batch, model: str) -> None:
+        if batch.cluster is None:
+            raise DataError(_NO_CLUSTERS.format(model))
+        Known.accept_batch(batch, model)
+
+    def dependence(self) -> str | None:
+        return "it takes the effects as independent, and these are in clusters"
+
+    @lazy
+    def clusters(self) -> Array:
+        """How many have an effect, in each replicate."""
+        return np.logical_or.reduceat(self.batch.present[:, self._order], self._edges[:-1], 1).sum(
+            1
+        )
+
+    @lazy
+    def df(self) -> Array:
+        df = self.clusters - float(self.batch.coefficients)
+        return np.where(df < 1, np.nan, df)
+
+    @lazy
+    def span(self) -> Array:
+        common = self.batch.common
+        return 100.0 * np.sqrt((common.q + self.batch.k) / common.weight)
+
+    def blocks(self) -> Iterator[tuple[Array, Array, Array]]:
+        """For the clusters of each size: their positions (clusters, size), which effects are there
+        (replicates, clusters, size), and V, with 0 where one is not."""
+        sizes = np.diff(self._edges)
+        for size in np.unique(sizes).tolist():
+            at = self._order[self._edges[:-1][sizes == size, None] + np.arange(size)]
+            there = self.batch.present[:, at]
+            sd = np.sqrt(np.where(there, self.batch.variance[:, at], 0.0))
+            cov = self.rho * sd[..., None] * sd[..., None, :]
+            if self.shared:
+                part = np.sqrt(self._control_variance[at]) * there
+                same = self._control[at][..., None] == self._control[at][..., None, :]
+                cov = np.where(same, part[..., None] * part[..., None, :], cov)
+            cov[..., np.arange(size), np.arange(size)] = sd * sd
+            yield at, there, cov
+
+    @lazy
+    def _rotated(self) -> tuple[Array, Array, Array]:
+        """The kernel's columns and variances, and what was taken from mu."""
+        batch, there = self.batch, self.batch.present
+        design = np.ones((there.shape[1], 1)) if batch.design is None else batch.design[:-1]
+        centre = batch.total(batch.effect) / np.maximum(batch.k, 1) * (batch.design is None)
+        columns = np.empty((*there.shape, design.shape[1] + 2))
+        columns[..., 0], columns[..., 1:-1], columns[..., -1] = (
+            1.0,
+            design,
+            batch.effect - centre[:, None],
+        )
+        columns[~there], lam = 0.0, np.where(there, batch.variance, -1.0)
+        for at, has, cov in self.blocks() if self.rho or self.shared else ():
+            top = np.trace(cov, axis1=2, axis2=3)[..., None] + 1e-300
+            cov[..., np.arange(at.shape[1]), np.arange(at.shape[1])] -= top * ~has
+            lam[:, at], vectors = np.linalg.eigh(cov)
+            if ((lam[:, at] > 1e-12 * top).sum(axis=2) < has.sum(axis=2)).any():
+                raise DataError(
+                    "With this rho and these control arms, a cluster's sampling covariance is not "
+                    "a possible one. Choose a rho nearer 0."
+                )
+            columns[:, at] = vectors.swapaxes(2, 3) @ columns[:, at]
+        return frozen(columns[:, self._order]), frozen(lam[:, self._order]), centre
+
+    def surface(
+        self, held: int, first: Any = 0.0, within: Any = 0.0, rows: Array | None = None
+    ) -> Array:
+        """The layers of `multilevel.three_levels`, at values of shape (replicates, points)."""
+        rows, (columns, lam, centre) = (
+            np.arange(len(self.batch)) if rows is None else rows,
+            self._rotated,
+        )
+        shape = np.broadcast_shapes((len(rows), 1), np.shape(first), np.shape(within))
+        values = frozen([np.broadcast_to(x, shape) for x in (first, within)])
+        out, cost = np.empty((9, *shape)), 100 * shape[1] * lam.shape[1]
+        arguments = self._edges, self.restricted, held, frozen(rows, np.int64), values, out
+        spread(multilevel.three_levels, len(rows), cost, columns, lam, *arguments)
+        out[0] += by_row(centre, rows)
+        return out
+
+    def at(
+        self, tau2: Any, second: Any = None, *, rows: Array | None = None, logs: bool = False
+    ) -> Surface:
+        """Without `second`, tau2 is split in the likeliest way."""
+        flat = np.ndim(tau2) < 2
+        total, within = (
+            np.reshape(x, (-1, 1)) if flat else x for x in (tau2, 0.0 if second is None else second)
+        )
+        held = multilevel.TOTAL if second is None else multilevel.BOTH
+        found = self.surface(held, np.maximum(total - within, 0.0), within, rows)[:7]
+        return Surface(*(found[:, :, 0] if flat else found))
+
+    def weighted(self, tau2: Any, second: Any, rows: Array | None) -> Surface:
+        return self.batch.at(tau2, rows=rows)
+
+    @lazy
+    def cochran(self) -> Array:
+        return self.at(0.0, 0.0).q
+
+    def maximise(self, restricted: bool) -> tuple[Array, Array | None]:
+        between, within = self.surface(multilevel.FREE)[7:, :, 0] + 0.0 * self.df
+        return between + within, within
+
+    def of_effects(self, tau2: Array, second: Array | None) -> tuple[Surface, Any]:
+        return self.at(tau2, second), 1
+
+    def information(self, weights: Array, second: Array | None, restricted: bool) -> Array:
+        raise UnavailableError("With clusters, use the profile intervals for the variances.")
+
+    def _solved(self, tau2: Any, second: Any) -> Iterator[tuple[Array, Array, Array]]:
+        """For a single data set: positions, the true effects' covariance, and the inverse of all."""
+        between, within = (
+            np.reshape(x, (*np.shape(x)[:-1], 1, 1, 1)) for x in (tau2 - second, second)
+        )
+        for at, _, cov in self.blocks():
+            true = between + within * np.eye(at.shape[1])
+            yield at, true, np.linalg.inv(cov[0] + true)
+
+    def weights(self, mu: float, tau2: float, second: float | None) -> Array:
+        found = np.empty(len(self.code))
+        for at, _, inverse in self._solved(tau2, second):
+            found[at] = inverse.sum(axis=-1)
+        return found
+
+    def study_effects(self, mu: Any, tau2: Any, second: Any) -> tuple[Any, Any, Any]:
+        gap = self.batch.effect[0] - mu
+        mean, own, pull = np.empty((3, *gap.shape))
+        for at, true, inverse in self._solved(tau2, second):
+            kept = true @ inverse
+            mean[..., at], pull[..., at] = (
+                (kept @ gap[..., at, None])[..., 0],
+                1.0 - kept.sum(axis=-1),
+            )
+            own[..., at] = np.diagonal(true - kept @ true, axis1=-2, axis2=-1)
+        return mu + mean, np.maximum(own, 0.0), pull
+
+    def second_beside(self, tau2: float, fitted: tuple[float, float | None]) -> float | None:
+        return tau2 * ((fitted[1] or 0.0) / fitted[0] if fitted[0] else 0.5)
+
+    def draw(
+        self, rng: np.random.Generator, replicates: int, mu: float, tau2: float, second: Any
+    ) -> dict[str, Any]:
+        batch, effect = self.batch, np.empty((replicates, len(self.code)))
+        for at, _, cov in self.blocks():
+            root = np.linalg.cholesky(cov[0] + (tau2 - second) + second * np.eye(at.shape[1]))
+            effect[:, at] = mu + (root @ rng.standard_normal((replicates, *at.shape, 1)))[..., 0]
+        about = {"variance": batch.variance, "measure": batch.measure, "cluster": batch.cluster}
+        return {"effect": effect, "mu": mu, "tau2_within": second, **about}
+
+    def log_likelihood(self, pm: Any, mean: Any, between: Any, within: Any) -> Any:
+        """As a PyMC term, given each effect's mean and the two SDs."""
+        total = 0.0
+        for at, _, cov in self.blocks():
+            lam, vectors = np.linalg.eigh(cov[0])
+            gap, ones = (self.batch.effect[0] - mean)[at], vectors.sum(axis=1)
+            gap, w = pm.math.sum(vectors * gap[:, :, None], axis=1), 1.0 / (lam + within**2)
+            factor = 1.0 + between**2 * pm.math.sum(w * ones * ones, axis=1)
+            shared = between**2 * pm.math.sum(w * ones * gap, axis=1) ** 2 / factor
+            total += pm.math.sum(pm.math.log(w) - w * gap**2) + pm.math.sum(
+                shared - pm.math.log(factor)
+            )
+        return 0.5 * total

@@ -1,0 +1,68 @@
+"""Read studies again, once the arms that share a control are merged."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hetmodel.data.merging import common_values, merged_arms
+from hetmodel.data.studies import READERS, Record, Studies, restore
+from hetmodel.data.tables import with_tables
+from hetmodel.errors import DataError, listing, notes_only, warn
+
+
+def combined(studies: Studies) -> Studies:
+    import pandas as pd
+
+    whole = with_tables(studies, lambda events: True)
+    record, groups = whole.record, np.array(whole.cluster or whole.labels, dtype=object)
+    arms, members = merged_arms(record.each, groups)
+    if len(members) == whole.k:
+        note = "No arms were combined: no two rows have the same cluster or label, and control arm."
+        return studies.record.changed(
+            replace(
+                record.origin,
+                notes=(*studies.notes, warn(note)),
+                arms=studies.record.origin.arms,
+                excluded=studies.excluded,
+            )
+        )
+    if (bare := np.isnan(arms.get("events1", arms.get("mean1", 0.0)))).any():
+        names = listing(groups[rows[0]] for rows, lacks in zip(members, bare, strict=True) if lacks)
+        raise DataError(f"To combine arms, every row needs its arms' data, but not so in {names}.")
+    own = common_values(np.array(whole.labels, dtype=object), members)
+    labels = [label or groups[rows[0]] for label, rows in zip(own, members, strict=True)]
+    frame = pd.DataFrame({"study": labels, **arms, "position": np.arange(len(labels))})
+    with notes_only():
+        found = READERS["frame"](
+            frame, measure=studies.measure, columns={x: x for x in ("study", *arms)}
+        ).record
+    kept, each = found.data["position"].astype(int), dict(found.each)
+    data = {name: common_values(x, members) for name, x in record.data.items()}
+    firsts = groups[[rows[0] for rows in members]][kept]
+    if whole.cluster and len(set(firsts)) < len(firsts):
+        each["cluster"] = firsts
+    merged = listing(dict.fromkeys(groups[rows[0]] for rows in members if len(rows) > 1))
+    outdated = ("Repeated study", "0.5 was added", "Several arms", "Rows share a control")
+    notes = [x for x in studies.notes if not x.startswith(outdated)]
+    notes += [
+        x
+        for x in found.origin.notes
+        if x.startswith(outdated[1:2] if "cluster" in each else outdated[:2])
+    ]
+    notes.append(f"Arms that share a control were combined in {merged}.")
+    left = tuple(
+        (*row[:5], {x: y[int(row[5]["position"])] for x, y in data.items()})
+        for row in found.origin.arms
+    )
+    origin = replace(
+        record.origin,
+        notes=tuple(notes),
+        excluded=whole.excluded + found.origin.excluded,
+        arms=left,
+    )
+    return restore(Record(each, {x: y[kept] for x, y in data.items()}, studies.measure, origin))
+
+
+READERS["combined"] = combined

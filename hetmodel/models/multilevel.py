@@ -1,0 +1,121 @@
+"""The three-level model, for several effects from one study."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from hetmodel.data.batch import Batch, make_batch
+from hetmodel.data.studies import Studies
+from hetmodel.errors import DataError, choose, listing
+from hetmodel.families import Family
+from hetmodel.families.clustered import Clustered
+from hetmodel.inference.base import Inference
+from hetmodel.inference.estimates import Estimates
+from hetmodel.kernels.jit import Array
+from hetmodel.models.base import Model
+from hetmodel.results.base import Fits
+from hetmodel.results.fit import Fit
+
+
+@dataclass(frozen=True)
+class Multilevel(Model):
+    """True effects vary between clusters and within them (Konstantopoulos 2011); tau2 is the total.
+
+    rho             the assumed correlation of sampling errors within a cluster
+    shared_control  take the covariance of rows with the same control arm from that arm's data
+    method          "REML" or "ML"
+    """
+
+    name, source, family = "multilevel", "Konstantopoulos 2011", Clustered
+
+    rho: float = 0.0
+    shared_control: bool = False
+    method: str = "REML"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.rho, Real) or not -1 < self.rho < 1:
+            raise DataError(f"rho must be a correlation between -1 and 1, not {self.rho!r}.")
+        object.__setattr__(self, "method", choose("method", self.method, ("REML", "ML")))
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return f"Three-level {self.method}"
+
+    @property
+    def restricted(self) -> bool:
+        return self.method == "REML"
+
+    def fit_many(
+        self,
+        effect: Any,
+        variance: Any = None,
+        *,
+        cluster: Any = None,
+        measure: str = "generic",
+        **others: Any,
+    ) -> Fits:
+        """As for any model. `cluster` has a label for each column, the same in every replicate."""
+        return self.fit_batch(make_batch(effect, variance, measure, cluster=cluster, **others))
+
+    def family_for(self, batch: Batch) -> Clustered:
+        assert batch.cluster is not None
+        if self.shared_control and np.isnan(batch.cluster[..., 2]).any():
+            raise DataError(
+                "shared_control needs every control arm's counts, or its mean, SD and size. Give "
+                "them, or assume a correlation, such as rho=0.5."
+            )
+        return Clustered(batch, self.rho, self.shared_control, self.restricted)
+
+    def infer(self, batch: Batch) -> Inference:
+        return Estimates(self.family_for(batch), self)
+
+    def estimate_variances(self, family: Family) -> tuple[Array, Array | None]:
+        return family.maximise(self.restricted)
+
+    def _fit(self, studies: Studies, batch: Batch, notes: tuple[str, ...]) -> Fit:
+        if np.isnan((fit := super()._fit(studies, batch, notes)).tau2):
+            raise DataError("There must be more clusters than coefficients. Leave out a moderator.")
+        return fit
+
+    def notes_on(self, fit: Fit) -> list[str]:
+        assert fit.studies.cluster is not None
+        assert fit.studies.batch.cluster is not None
+        count, control = (
+            len(set(fit.studies.cluster)),
+            fit.studies.batch.cluster[0, :, 1].astype(int),
+        )
+        notes = [f"The {fit.k} effects are in {count} clusters. {self.assumption}"]
+        notes += ["Caution: with fewer than five clusters, all intervals are rough."] * (count < 5)
+        sharing = dict.fromkeys(
+            np.array(fit.studies.cluster)[np.bincount(control)[control] > 1].tolist()
+        )
+        if sharing and not self.shared_control:
+            notes.append(
+                f"Rows of {listing(sharing)} seem to share a control arm. Use shared_control=True "
+                "(--shared-control), or combine_arms (--combine-arms)."
+            )
+        if self.shared_control and not sharing:
+            notes.append("No two rows of a cluster have the same control arm.")
+        return notes
+
+    @property
+    def assumption(self) -> str:
+        rest = f"to have a correlation of {self.rho:g}" if self.rho else "as independent"
+        if self.shared_control:
+            return (
+                "Sampling errors covary through a shared control arm, and are otherwise taken "
+                f"{rest}."
+            )
+        return f"Sampling errors within a cluster are taken {rest}."
+
+    def describe(self, fit: Fit) -> str:
+        return (
+            f"The model had normal random effects for {len(set(fit.studies.cluster or ()))} "
+            "clusters and "
+            f"for the effects within them, and was fitted by {self.method} ({self.source}). "
+            f"{self.assumption}"
+        )
