@@ -1,4 +1,6 @@
-"""Bias and coverage with counts, and the speed of the exact likelihoods beside rma.glmm."""
+"""Bias and coverage with counts, and the speed of the exact likelihoods beside rma.glmm (with
+numDeriv).
+"""
 
 import numpy as np
 import pandas as pd

@@ -95,6 +95,11 @@ class Comparison(Summarised):
                 owners.setdefault(note, []).append(name)
         return (
             *self.remarks,
+            *(
+                f"{name} keeps a study that is listed as left out."
+                for name, fit in self.fits.items()
+                if fit.k > self.studies.k
+            ),
             *(f"{name} was not fitted. {reason}" for name, reason in self.skipped.items()),
             *(self._about(names, note) for note, names in owners.items()),
         )

@@ -152,6 +152,8 @@ def cumulative(fit: Fit, by: str | None = None) -> Refits:
             notes.append(f"Column {by!r} is text, so the studies are in its alphabetical order.")
         ranks = {label: at for at, label in enumerate(levels)}
         values = np.array([ranks[as_text(value)] for value in values.tolist()])
+    if fit.inference.family.dependence():
+        notes.append(f"A cluster enters whole, at its least value of {by!r}.")
     return Refits(fit, np.argsort(values, kind="stable"), True, notes)
 
 
@@ -230,6 +232,8 @@ def egger(studies: Studies, method: str = "classical") -> Egger:
     model: Model = CommonEffect() if method == "classical" else REML()
     if has_clusters(studies):
         model, method = Multilevel(), "multilevel"
+        if len(set(studies.cluster or ())) < 3:
+            raise DataError("Egger's test needs three clusters or more.")
     bare = studies.record.with_data(se=studies.se)
     limit, slope = model.regress(bare, ["se"]).terms
     if method == "classical":

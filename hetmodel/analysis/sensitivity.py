@@ -81,4 +81,10 @@ def rho_sensitivity(
     base = fit.model if isinstance(fit, Fit) and isinstance(fit.model, Multilevel) else Multilevel()
     models = {f"{rho}": replace(base, rho=rho) for rho in np.ravel(rhos).tolist()}
     found = compare(fit.studies if isinstance(fit, Fit) else fit, models, level=level)
-    return replace(found, heading="Sensitivity to the correlation within clusters", by="rho")
+    idle = len(found.fits) > 1 and len({x.mu for x in found.fits.values()}) == 1
+    remarks = ("rho plays no part here: a control arm fixes every covariance.",) * (
+        idle and base.shared_control
+    )
+    return replace(
+        found, heading="Sensitivity to the correlation within clusters", by="rho", remarks=remarks
+    )

@@ -15,7 +15,7 @@ from hetmodel.errors import DataError, choose, listing, notes_only
 from hetmodel.families import Known
 from hetmodel.families.clustered import Clustered
 from hetmodel.families.imputed import Filled
-from hetmodel.inference.base import POSTERIOR
+from hetmodel.inference.base import POSTERIOR, quiet
 from hetmodel.inference.groups import RESAMPLES, between_groups
 from hetmodel.inference.moderators import check_column
 from hetmodel.inference.numerics import check_level
@@ -40,7 +40,7 @@ class Subgroups(Comparison):
     calibrated_test: Test[float] | None = None
 
     def tests_text(self, notes: bool = True) -> list[str]:
-        tests = filter(None, (self.test, self.calibrated_test))
+        tests = (x for x in (self.test, self.calibrated_test) if x and np.isfinite(x.p))
         return [
             f"Test for differences: {test_text(x)}" + f". {x.note}" * (notes and bool(x.note))
             for x in tests
@@ -127,7 +127,8 @@ def subgroups(
         )
         if not np.isfinite(test.p):
             remarks.append(
-                "The usual test cannot be made: a subgroup's mean has no standard error of its "
+                "The usual test cannot be made: a subgroup's mean has no finite standard error of "
+                "its "
                 "own. "
                 "Let the subgroups share tau2."
             )
@@ -196,8 +197,9 @@ def _calibrated(fit: Fit, groups: Array, remarks: list[str]) -> Test[float] | No
 
 def _between(fits: list[Fit]) -> Test[float]:
     """Cochran's Q among the subgroups' means."""
-    means, weights = np.array([[fit.mu, fit.se**-2] for fit in fits]).T
-    q, df = float(weights @ (means - np.average(means, weights=weights)) ** 2), len(fits) - 1
+    means, weights = np.array([[fit.mu, np.float64(fit.se) ** -2] for fit in fits]).T
+    with quiet():
+        q, df = float(weights @ (means - weights @ means / weights.sum()) ** 2), len(fits) - 1
     note = "It takes each tau2 as known, so with few studies it rejects too often."
     if not fits[0].model.random:
         note = (

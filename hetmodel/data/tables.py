@@ -82,9 +82,18 @@ def with_tables(studies: Studies, keeps: Callable[[float], bool]) -> Studies:
     each = {name: _longer(x, new.get(name, np.nan * a)) for name, x in record.each.items()}
     data = {name: _longer(x, [row[5].get(name) for row in rows]) for name, x in record.data.items()}
     excluded = tuple(x for x in origin.excluded if x.study not in labels or "event" not in x.reason)
+    note = (
+        f"0.5 was added to each cell of {listing(labels)}, kept at the end though it has no "
+        "events, or only events."
+    )
     arms = tuple(row for row in origin.arms if not any(row is x for x in rows))
     return restore(
-        Record(each, data, record.measure, replace(origin, excluded=excluded, arms=arms))
+        Record(
+            each,
+            data,
+            record.measure,
+            replace(origin, excluded=excluded, arms=arms, notes=(*origin.notes, note)),
+        )
     )
 
 

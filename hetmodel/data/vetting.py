@@ -92,6 +92,10 @@ def cautions(each: dict[str, Array], measure: str) -> list[str]:
             "dependent: name their column with cluster= (--cluster), or merge arms that share a "
             "control with combine_arms (--combine-arms)."
         )
+    names = sorted(set(each["cluster"].tolist())) if "cluster" in each else []
+    spellings = Counter(name.casefold().replace(" ", "") for name in names)
+    if alike := [repr(x) for x in names if spellings[x.casefold().replace(" ", "")] > 1]:
+        notes.append(f"The clusters {listing(alike)} count as different. Spell them alike if not.")
     return [warn(note) for note in notes]
 
 

@@ -17,7 +17,9 @@ from hetmodel.kernels import multilevel
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.threads import frozen, spread
 
-_NO_CLUSTERS = "{} needs clusters. Name their column with cluster= (--cluster)."
+_NO_CLUSTERS = (
+    "{} needs clusters. Name their column with cluster= (--cluster). Combined arms leave none."
+)
 
 
 class Clustered(Family):

@@ -116,6 +116,8 @@ class Counts(Counted):
     def at_estimate(self, tau2: Array, second: Array | None) -> Surface:
         """The variance of mu is from the observed information for both parameters."""
         found = self.surface(np.where(self.batch.k == 1, 0.0, tau2)[:, None])[:, :, 0]
+        if self.batch.design is not None:  # counts that all lie at their ends fix no coefficient
+            found[0, found[5] > -1e-6] = np.nan
         return Surface(found[0], found[7], np.nan * found[0], *found[3:7])
 
     def at_mean(self, mu: Array, tau2: Array) -> Array:
@@ -214,7 +216,9 @@ class Pooled(Counted):
 
     def at_estimate(self, tau2: Array, second: Array | None) -> Surface:
         mu, variance, _ = self._sums
-        return self.batch.common._replace(mu=mu, variance=variance, q=self.cochran)
+        return self.batch.common._replace(
+            mu=mu, variance=np.where(variance > 0, variance, np.nan), q=self.cochran
+        )
 
     def maximise(self, restricted: bool) -> tuple[Array, Array | None]:
         return Known(self.batch).maximise(restricted)

@@ -116,7 +116,7 @@ interval(LEVEL, "calibrated", RANDOM, CLUSTERS)(_level_limits(True))
 interval(LEVEL, "profile", RANDOM, CLUSTERS)(_level_limits(False))
 
 
-def _robust(e: Estimates) -> tuple[Array, Array]:
+def _robust(e: Estimates) -> tuple[Array, Array, Array]:
     batch, parts = e.batch, []
     design = np.ones((batch.effect.shape[1], 1)) if batch.design is None else batch.design[:-1]
     assert e.sigma2 is not None
@@ -152,10 +152,25 @@ def _robust(e: Estimates) -> tuple[Array, Array]:
         ((h @ bread[:, 0]) * h).sum(2)
     ).sum(1)
     df = np.square(own.sum(axis=1)) / (np.square(own).sum(axis=1) + others)
-    return np.sqrt(np.square(each[..., 0]).sum(axis=1)) + 0.0 * e.tau2, df
+    # Where one cluster alone fixes the coefficient, the residuals say nothing of its error.
+    blind = own.sum(axis=1) < 0.99 * np.square(e.se)
+    se = np.sqrt(np.square(each[..., 0]).sum(axis=1)) + 0.0 * e.tau2
+    return np.where(blind, e.se, se), np.where(blind, e.family.df, df), blind
 
 
-@pivot("cr2", RANDOM, CLUSTERS)
+def _doubts(e: Estimates, se: Array) -> list[tuple[Any, str]]:
+    _, df, blind = e.cached("cr2", lambda: _robust(e))
+    return [
+        (blind, "This rests on one cluster, so there is no robust error: the t interval is given."),
+        (~blind & (df < 4), "With under 4 degrees of freedom, the robust error is itself unsure."),
+        (
+            se < 0.5 * e.se,
+            "The robust error is under half the model's, by chance; report method t.",
+        ),
+    ]
+
+
+@pivot("cr2", RANDOM, CLUSTERS, doubts=_doubts)
 def _cr2(e: Estimates) -> tuple[Array, Array | None]:
     """Bell and McCaffrey's (2002) robust variance, with Satterthwaite's df (Tipton 2015)."""
-    return e.cached("cr2", lambda: _robust(e))
+    return e.cached("cr2", lambda: _robust(e))[:2]

@@ -30,7 +30,10 @@ from hetmodel.kernels.threads import frozen
 _LARGEST_TAU = 10.0  # of the calibrated mixture: on a log scale, far beyond any real effect
 _FAR = 40.0**2  # a tau2 that stands for infinity
 _NODES = special.roots_legendre(32)
-_INFINITE = "The estimate is infinite, so this is the profile likelihood's limit, cut at t squared."
+_WILD = (
+    "The estimate is infinite, or tau is very large, so these are the limits of the profile "
+    "likelihood cut at t squared. There may be no finite one."
+)
 
 
 def _along(e: Estimates, x: Array, top: float = _FAR) -> tuple[Array, Array]:
@@ -45,7 +48,7 @@ def _heights(e: Estimates, tau2: Array, restricted: bool) -> Array:
     found = e.family.at(tau2, logs=True)
     assert found.full is not None
     assert found.restricted is not None
-    return found.restricted if restricted else found.full
+    return np.where(restricted & np.isfinite(found.mu), found.restricted, found.full)
 
 
 def critical(e: Estimates, level: float, calibrated: bool) -> Array:
@@ -85,12 +88,7 @@ def region(
 
 def _tau2(e: Estimates, level: float, calibrated: bool) -> tuple[Array, Array]:
     cut, restricted = critical(e, level, calibrated), calibrated or bool(e.estimator.restricted)
-
-    def compute() -> tuple[Array, Array]:
-        limits, top = _region(e, restricted, cut)
-        return np.where(np.isinf(e.mu)[:, None], [0.0, np.inf], limits), top
-
-    return e.cached(("tau2 region", level, calibrated), compute)
+    return e.cached(("tau2 region", level, calibrated), lambda: _region(e, restricted, cut))
 
 
 def _measure(calibrated: bool) -> Callable[[Estimates, Request], Limits]:
@@ -179,14 +177,20 @@ def _mixed(e: Estimates, new: bool, level: float, width: int = 2) -> Array:
         np.full((width, len(logs)), np.nan),
         np.stack([logs, mean, np.sqrt(variance + new * tau2)], 1),
     )
-    usable = np.isfinite(mean).all(axis=1) & ~np.isnan(e.family.df)
+    usable = np.isfinite(mean).all(axis=1) & ~np.isnan(e.family.df + e.mu)
     normal_mixture(layers, frozen(usable, bool), 0.5 - 0.5 * level, z_value(level), out)
     return out.T
 
 
+def _wild(e: Estimates) -> Array:
+    """Where the mixture, which stops at its largest tau, would mislead."""
+    large = e.tau2 > np.square(0.5 * _LARGEST_TAU * e.family.span)
+    return (np.isinf(e.mu) | large) & ~np.isnan(e.family.df)
+
+
 def _mean_limits(e: Estimates, level: float) -> Array:
     limits = _mixed(e, False, level)
-    if len(rows := np.flatnonzero(np.isinf(e.mu) & ~np.isnan(e.family.df))):
+    if len(rows := np.flatnonzero(_wild(e))):
         part = Estimates(e.family.like(e.batch.take(rows)), e.estimator)
         limits[rows] = _profile(part, np.square(t_value(part.batch.df, level)))
     return limits
@@ -194,7 +198,10 @@ def _mean_limits(e: Estimates, level: float) -> Array:
 
 @interval(MEAN, "calibrated", RANDOM, LIKELIHOOD)
 def _mean(e: Estimates, request: Request) -> Limits:
-    return Limits(_mean_limits(e, request.level), [(np.isinf(e.mu), _INFINITE)])
+    return Limits(
+        e.cached(("calibrated mean", request.level), lambda: _mean_limits(e, request.level)),
+        [(_wild(e), _WILD)],
+    )
 
 
 @interval(MEAN, "profile", RANDOM, HELD_MEAN, slow=True)
@@ -205,10 +212,10 @@ def _mean_profile(e: Estimates, request: Request) -> Limits:
 @interval(PREDICTION, "calibrated", RANDOM, LIKELIHOOD)
 def _prediction(e: Estimates, request: Request) -> Limits:
     limits = around_the_mean(e, _mixed(e, True, request.level), request.level)
-    return Limits(np.where(np.isinf(e.mu)[:, None], [-np.inf, np.inf], limits))
+    return Limits(np.where(_wild(e)[:, None], [-np.inf, np.inf], limits))
 
 
-TAILS[_mean] = lambda e: _mixed(e, False, 0.95, 3)[:, 2]
+TAILS[_mean] = lambda e: np.where(_wild(e), np.nan, _mixed(e, False, 0.95, 3)[:, 2])
 interval(VARIANCE, "calibrated", RANDOM, LIKELIHOOD)(_measure(True))
 interval(VARIANCE, "profile", RANDOM, LIKELIHOOD)(_measure(False))
 interval(RATIO, "calibrated", RANDOM, LIKELIHOOD)(_cv(True))

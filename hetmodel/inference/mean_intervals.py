@@ -25,13 +25,14 @@ PIVOTS: dict[str, Pivot] = {}
 TAILS: dict[Callable[..., Limits], Callable[[Estimates], Array]] = {}
 
 
-def pivot(name: str, *needs: str) -> Callable[[Pivot], Pivot]:
+def pivot(
+    name: str, *needs: str, doubts: Callable[[Estimates, Array], Any] = lambda e, se: ()
+) -> Callable[[Pivot], Pivot]:
     def register(function: Pivot) -> Pivot:
         @interval(MEAN, name, *needs)
         def limits(e: Estimates, request: Request) -> Limits:
             se, df = function(e)
-            notes = [(se <= 1e-8 * e.se, _NO_WIDTH)] if name == "hksj" else []
-            return Limits(around(e.mu, t_value(df, request.level) * se), notes)
+            return Limits(around(e.mu, t_value(df, request.level) * se), doubts(e, se))
 
         PIVOTS[name] = function
         return function
@@ -63,7 +64,7 @@ def _t(e: Estimates) -> tuple[Array, Array | None]:
     return e.se, e.family.df
 
 
-@pivot("hksj", RANDOM, KNOWN_VARIANCES)
+@pivot("hksj", RANDOM, KNOWN_VARIANCES, doubts=lambda e, se: [(se <= 1e-8 * e.se, _NO_WIDTH)])
 def _hksj(e: Estimates) -> tuple[Array, Array | None]:
     return e.se * np.sqrt(knapp_hartung(e)), e.batch.df
 

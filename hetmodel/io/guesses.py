@@ -257,15 +257,20 @@ def other_arm(roles: Roles) -> Iterator[Guess]:
             ]
             words, size = (
                 set(tokens(roles.table.headers[mirror])),
-                roles.values[mirror].given.mean(),
+                _typical(roles, mirror),
             )
             same.sort(
                 key=lambda at, words=words, size=size: (  # type: ignore[misc]
                     -len(words.intersection(tokens(roles.table.headers[at]))),
-                    abs(roles.values[at].given.mean() - size),
+                    abs(_typical(roles, at) - size),
                 )
             )
             guess += [(role, at) for at in same[:1]]
             unread = [at for at in unread if at not in same[:1]]
     if guess:
         yield guess
+
+
+def _typical(roles: Roles, at: int) -> float:
+    given = roles.values[at].given
+    return float(given.mean()) if len(given) else 0.0

@@ -31,7 +31,7 @@ _BEFORE_CONVERSION = re.compile(r"orig|source|conver|raw|calculated|derived")
 _PAPERS = r"(paper|pap|study|stud|article|art|publication|pub|ref|reference|trial|report|cluster)"
 _IDENTIFIER = re.compile(rf"(id|no)?{_PAPERS}(id|no|nr|num|number|code|key|name)?|doi|pmid|nct\w*")
 _OUTCOMES = re.compile(r"(outcome|endpoint)s?(name|type|measure|domain)?|timepoint|sectionheading")
-_DEPENDENT = "Effects from one study may be dependent, which these models do not allow for."
+_DEPENDENT = "Effects from one study may be dependent, so name that column with --cluster."
 
 
 def _named_measure(text: str) -> Meaning | None:
@@ -104,10 +104,11 @@ def cautions(
     roles: Roles, numbers: Columns, each: Mapping[str, Array], used: Mapping[str, int]
 ) -> list[str]:
     rows, headers = np.flatnonzero(~np.isnan(each["effect"])), roles.table.headers
+    clustered = "cluster" in each  # the multilevel model then speaks of these
     notes = [
         *_duplicates(numbers, rows, roles.labels),
-        *_shared_papers(roles, rows, set(used.values())),
-        *_shared_controls(each, rows, roles.labels),
+        *(() if clustered else _shared_papers(roles, rows, set(used.values()))),
+        *(() if clustered else _shared_controls(each, rows, roles.labels)),
         *_third_arm(headers, used),
         *_mixed_units({role: headers[at] for role, at in used.items()}),
     ]

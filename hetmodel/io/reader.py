@@ -295,7 +295,7 @@ def _studies(table: Table, wishes: Wishes, selection: Selection, origin: Origin)
         each["cluster"] = cluster_labels([None if cells.is_missing(x) else x for x in texts])
     elif table.sources and len(set(roles.labels)) < len(roles.labels):
         each["cluster"] = each["labels"]
-        notes.append(warn(_SEVERAL_ARMS))
+        warn(_SEVERAL_ARMS)
     data: dict[str, Array] = {}
     for at, header in enumerate(table.headers):
         if at not in used.values():

@@ -194,6 +194,9 @@ def paired_arms(roles: Roles, control: str | None) -> tuple[Table, dict[str, str
                 }
         elif at != label_at and (at != arm_at or more):
             headers.append(header)
-            columns.append([column[first] for first in firsts])
+            # The treatment's own value, or where its cell is empty, the study's.
+            choices = ([*arms, studies[label][0]] for label, arms in pairs)
+            given = ([column[x] for x in rows if x is not None] for rows in choices)
+            columns.append([next((x for x in each if cells.as_text(x)), each[0]) for each in given])
     rows = [table.rows[first] for first in firsts]
     return replace(table, headers=headers, columns=columns, rows=rows, sources=sources), chosen

@@ -103,7 +103,12 @@ class MantelHaenszel(CountModel):
         return self.random or self.rules == "revman"
 
     def notes_on(self, fit: Fit) -> list[str]:
-        return super().notes_on(fit) if self.random else []
+        if self.random:
+            return super().notes_on(fit)
+        note = (
+            "With no event in one arm of every study, or only events, these sums give no interval."
+        )
+        return [note] * (not math.isfinite(fit.se))
 
     def infer_family(self, batch: Batch) -> Family:
         return (PooledRandom if self.random else Pooled)(batch, self.rules == "revman")
@@ -173,7 +178,13 @@ class GLMM(CountModel):
     def notes_on(self, fit: Fit) -> list[str]:
         notes, counts = [], fit.studies.batch.counts
         assert counts is not None
-        if math.isinf(fit.mu):
+        if fit.inference.batch.design is not None:
+            if not (math.isfinite(fit.mu) or math.isinf(fit.tau2)):
+                notes.append(
+                    "At some values of the moderators the counts all lie at one end of what is "
+                    "possible, so some coefficients are infinite or cannot be estimated."
+                )
+        elif math.isinf(fit.mu):
             notes.append(
                 "The mean is infinite on the analysis scale: the counts all lie at one end of what "
                 "is possible. They say nothing of tau2, and give at most one limit for the mean."

@@ -44,6 +44,8 @@ def _need_heterogeneity(fit: Fit, taker: str) -> None:
         expect_fit(fit, taker)
     if not fit.model.random:
         raise UnavailableError("The common-effect model has no heterogeneity to draw. Fit REML.")
+    if not np.isfinite(fit.mu):
+        raise UnavailableError("The mean is not finite.")
     fit.inference.require(QUANTITIES["I2"])
     if fit.k < 2:
         raise UnavailableError("With one study, heterogeneity is not estimable.")

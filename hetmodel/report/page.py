@@ -166,14 +166,19 @@ class _Report:
     def models(self, section: _Section) -> None:
         studies = self.fit.studies
         with notes_only():
-            found = compare(studies, usual_models(studies, self.bayesian), level=self.level)
+            own = self.fit.model
+            models = [own if x == own.name else x for x in usual_models(studies, self.bayesian)]
+            found = compare(studies, models, level=self.level)
         found = self._following(found)
         self.posterior = found.fits.get("Bayesian")  # type: ignore[assignment]
         section.say(*_beside(found, self.fit.notes))
         section.draw("The mean and the prediction interval under each model.", plots.models, found)
         if isinstance(self.fit.model, Multilevel):
             section.say("Under other correlations of the sampling errors within a cluster:")
-            section.say(*self._following(rho_sensitivity(self.fit, level=self.level)).grids())
+            section.say(
+                *(rhos := self._following(rho_sensitivity(self.fit, level=self.level))).grids(),
+                *rhos.remarks,
+            )
         if has_sensitivity(studies):
             others = missing_sensitivity(studies, level=self.level)
             section.say("Under other treatments of what is missing:")
@@ -210,6 +215,10 @@ class _Report:
         )
 
     def calibration(self, section: _Section) -> None:
+        if isinstance(self.fit, Posterior) and not self.fit.model.corrects_zeros:
+            raise UnavailableError(
+                "For a posterior from counts this takes a minute: use calibrate."
+            )
         _need_rows(self.fit)
         section.say(
             *calibrate(self.fit, level=self.level, seed=self.seed, progress=False).blocks()[1:]

@@ -17,7 +17,7 @@ from hetmodel._frozen import Frozen, lazy
 from hetmodel.data.batch import Batch
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError, choose, whole_number
-from hetmodel.families.base import NORMAL
+from hetmodel.families.base import HELD_MEAN, NORMAL
 from hetmodel.inference import measures
 from hetmodel.inference.base import POSTERIOR, quiet
 from hetmodel.inference.estimates import Estimates
@@ -110,6 +110,12 @@ class Regression(Frozen, Summarised):
             values = Counter(map(as_text, self.studies.column(name).tolist()))
             alone = [level for level in levels if values[level] == 1]
             notes += [f"Level {level!r} of {name!r} rests on one study." for level in alone]
+        if self.centre.methods("mu")[0] == "cr2":
+            notes.append("se is the model's; the limits, statistic and p use the robust error.")
+            doubts = zip(
+                self.design.names, (x.interval("mu").note for x in self.terms), strict=True
+            )
+            notes += [f"{name}: {note}" for name, note in doubts if note]
         return tuple(notes)
 
     @lazy
@@ -225,6 +231,8 @@ class Regression(Frozen, Summarised):
         note = (
             "Approximate: fitted variances stand in for known ones." if e.family.fitted[0] else None
         )
+        if HELD_MEAN in e.offers:
+            note = "The statistic is the fall in the deviance at this tau2."
         if method == "wald":
             return Test(explained, slopes, float(special.chdtrc(slopes, explained)), method, note)
         f, df = explained / slopes / factor if factor else np.inf, int(e.family.df[0])
@@ -292,7 +300,8 @@ class Regression(Frozen, Summarised):
                 self.omnibus(method)
                 for method in dict.fromkeys((self._omnibus_method(None), "wald"))
             )
-            lines.append(f"Test of the moderators: {'; '.join(map(test_text, tests))}")
+            said = f"Test of the moderators: {'; '.join(map(test_text, tests))}"
+            lines.append(". ".join(filter(None, (said, self.omnibus().note))))
         lines.append(f"Share of tau2 explained (R2): {render.percent(self.r2)}")
         _, *residual = summary.rows_blocks(studies.scale, self._rows(level), level)
         return [

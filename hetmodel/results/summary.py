@@ -243,10 +243,13 @@ def methods_text(fit: Any, rows: Rows, level: float) -> str:
     if design is not None:
         parts.append("The mean is that of a meta-regression at chosen values of its moderators.")
     obtained = {x: row.method for x, row in rows.items() if not math.isnan(row.lower + row.upper)}
+    uses: dict[str, list[str]] = {}
+    for name, subject in _subjects(obtained).items():
+        if obtained.get(name, "posterior") != "posterior":
+            uses.setdefault(obtained[name], []).append(f"for {subject}")
     found = [
-        f"for {subject}, by {_DESCRIPTIONS.get(obtained[name], f'the {obtained[name]} method')}"
-        for name, subject in _subjects(obtained).items()
-        if obtained.get(name, "posterior") != "posterior"
+        f"{', and '.join(subjects)}, by {_DESCRIPTIONS.get(method, f'the {method} method')}"
+        for method, subjects in uses.items()
     ]
     if "posterior" in obtained.values():
         parts.append(f"We report medians with {level_text(level)} equal-tailed credible intervals.")

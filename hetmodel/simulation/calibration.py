@@ -12,7 +12,7 @@ import numpy as np
 from hetmodel.data.studies import Studies
 from hetmodel.errors import UnavailableError, expect
 from hetmodel.families import Family
-from hetmodel.families.base import NORMAL
+from hetmodel.families.base import LIKELIHOOD, NORMAL
 from hetmodel.inference.measures import quantity_named
 from hetmodel.models.estimators import REML
 from hetmodel.output.render import Block, Bullets, Grid, Summarised, level_text, number, percent
@@ -136,6 +136,9 @@ def calibrate(
         or isinstance(fit, Posterior)
         else 2000
     )
+    gridded = (
+        isinstance(fit, Posterior) and LIKELIHOOD in family.offers
+    )  # a grid for each replicate
     slow = {"profile"} if family.second else set()  # over two parameters
     intervals = {}
     for quantity in map(quantity_named, quantities):
@@ -154,7 +157,11 @@ def calibrate(
         ),
         "tau2": tau2,
     }
-    run |= {"replicates": replicates, "seed": seed, "chunk": max(min(250, 200_000 // fit.k), 1)}
+    run |= {
+        "replicates": replicates,
+        "seed": seed,
+        "chunk": max(min(25 if gridded else 250, 200_000 // fit.k), 1),
+    }
     long = simulate({"design": design, "run": run}, progress=progress).table()
     long = long[long["interval"] != ""].set_index(["quantity", "interval", "tau2"])
     table = long[long["metric"] == "coverage"][["value", "mcse"]].rename(

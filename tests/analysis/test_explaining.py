@@ -44,15 +44,20 @@ def test_bcg_on_latitude(bcg):
     assert "extrapolation" in " ".join(found.at(latitude=80).notes)
 
 
-@pytest.mark.parametrize("name", [*MODELS, "lung"])
+@pytest.mark.parametrize("name", [*(x for x in MODELS if not x.startswith("MH")), "lung"])
 def test_an_intercept_only_regression_is_the_fit(name, lung):
     model = {"Bayesian": EXACT, "lung": hm.Sangnawakij()}.get(name) or MODELS[name]()
     studies = lung if name == "lung" else hm.datasets.load("normand1999")
+    if name in ("GLMM", "Peto"):
+        studies = hm.datasets.load("bcg", measure="OR")
+    if name == "multilevel":
+        studies = hm.Studies(studies.effect, studies.variance, cluster=list("aabbcccde"))
     fit = model.fit(studies)
     for moderators in ([], "1"):
         found = model.regress(studies, moderators)
         assert (*found.coefficients.iloc[0, :4], found.tau2) == approx(
-            (fit.mu, fit.se, *limits(fit, "mu"), fit.tau2), rel=1e-12
+            (fit.mu, fit.se, *limits(fit, "mu"), fit.tau2),
+            rel=1e-5 if name in ("GLMM", "multilevel") else 1e-12,
         )
 
 

@@ -94,7 +94,7 @@ def test_a_row_without_an_effect_is_listed():
 def test_reml_names_the_remedy_for_missing_variances(partly):
     with pytest.raises(hm.DataError, match=r"Orpington-Mild.*Sangnawakij"):
         hm.REML().fit(partly)
-    with pytest.raises(hm.DataError, match="Give an SE"):
+    with pytest.raises(hm.DataError, match="or an se"):
         hm.fit(hm.Studies([1, 2], [1, np.nan], measure="HR"))
 
 

@@ -253,3 +253,25 @@ def test_pymc_against_a_grid(schools, tmp_path):
         assert mass[sd**2 < fit.estimate(name)].sum() / mass.sum() == approx(0.5, abs=0.09)
     fit.save(tmp_path / "p.nc")
     assert hm.load(tmp_path / "p.nc").table().equals(fit.table())
+
+
+def test_other_columns_come_from_the_treatments_row():
+    text = "study,arm,dose,year,events,n\nA,control,0,1999,5,50\nA,lo,1,,8,50\nB,hi,2,2001,9,50\nB,control,0,,4,50"
+    studies = read_text(text, measure="OR")
+    assert (studies.column("dose").tolist(), studies.column("year").tolist()) == (
+        [1, 2],
+        [1999, 2001],
+    )
+
+
+def test_where_the_robust_error_fails(papers):
+    data = {"alone": 1.0 * (np.array(papers.cluster) == "6")}
+    regression = hm.Multilevel().regress(
+        hm.Studies(papers.effect, papers.variance, cluster=papers.cluster, data=data), "alone"
+    )
+    assert limits(regression.terms[1], "mu") == limits(regression.terms[1], "mu", "t")
+    assert any(x.startswith("alone: This rests on one cluster") for x in regression.notes)
+    fit = hm.fit(hm.Studies([0.1, 0.5, -0.1, 0.7, 0.2, 0.41], [0.04] * 6, cluster=list("aabbcc")))
+    assert "under half the model's" in fit.interval("mu").note
+    with pytest.warns(hm.HetmodelWarning, match="'Lee', 'lee'"):
+        hm.Studies([1, 2], [1, 1], cluster=["Lee", "lee"])

@@ -291,3 +291,24 @@ def test_pymc_agrees_with_the_grid(catheters):
     assert sampled.shrunken()["estimate"].tolist() == approx(
         exact.shrunken()["estimate"].tolist(), abs=0.1
     )
+
+
+@pytest.mark.parametrize("events", [([0, 0, 0, 0], [4, 2, 5, 1]), ([0, 0, 5, 3], [4, 2, 0, 0])])
+def test_analyses_of_infinite_estimates_say_so(events, tmp_path):
+    studies = two(events[0], 50, events[1], 50, g=list("aabb"), x=[0, 1, 2, 3])
+    assert "cannot be made" in " ".join(hm.subgroups(studies, "g", "GLMM").notes)
+    regression = hm.GLMM().regress(studies, "x")
+    assert np.isnan(regression.terms[1].mu)
+    assert "cannot be estimated" in " ".join(regression.notes)
+    hm.write_report(hm.GLMM().fit(studies), tmp_path / "r.html")
+    assert "needs finite values" in (tmp_path / "r.html").read_text()
+
+
+def test_a_very_large_tau_and_an_empty_sum():
+    studies = frame(
+        "PLO", events=[0, 0, 0, 0, 0, 20, 20, 3], n=[500, 500, 300, 900, 800, 20, 20, 9]
+    )
+    found = (fit := hm.GLMM().fit(studies)).interval("mu")
+    assert (found.lower < fit.mu < found.upper, "very large" in found.note) == (True, True)
+    fit = hm.fit(two([0, 0], 10, [0, 0], [10, 12], "RD"), "MH")
+    assert (np.isnan(limits(fit, "mu")).all(), "no interval" in fit.notes[-1]) == (True, True)

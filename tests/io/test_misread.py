@@ -224,7 +224,7 @@ def test_a_role_can_be_said_to_have_no_column():
 
 def test_no_message_names_a_column_that_is_not_there():
     with pytest.raises(hm.DataError) as caught:
-        hm.fit(read_text(text_of("HR,n1,n2", np.exp(Y), N1, N2)))
+        hm.REML().fit(read_text(text_of("HR,n1,n2", np.exp(Y), N1, N2)))
     assert "olumn" not in str(caught.value)
     assert "column 'sd'" in refusal(
         "study,arm,n,mean,sd\nA,drug,9,1,-2\nA,placebo,9,1,2", measure="MD"

@@ -225,7 +225,7 @@ def test_effects_in_many_forms(text, measure, effect, variance):
         ("study,foo,bar\nA,1,2", None, "Not recognised: 'foo', 'bar'"),
         ("study,group,mean,sd,n\nA,x,1,1,9\nA,y,2,1,9", "MD", "--control"),
         (
-            "study,arm,mean,sd,n\nA,x,1,1,9\nA,y,2,1,9\nA,placebo,2,1,9",
+            "study,arm,mean,sd,n\nA,x,1,1,9\nA,x,2,1,9\nA,placebo,2,1,9",
             "MD",
             "second treatment arm",
         ),
