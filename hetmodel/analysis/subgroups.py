@@ -75,6 +75,10 @@ def subgroups(
     studies = model.prepare(studies) if isinstance(model, CountModel) else studies
     remarks, members = check_column(studies, by), members_of(studies, by)
     shared = choose("tau2", tau2, ("separate", "shared")) == "shared"
+    clusters = np.array(studies.cluster or ())
+    if model.family is Clustered and not shared and len(clusters):
+        shared = any(len(set(clusters[rows])) == 1 for rows in members.values())
+        remarks += ["A subgroup has one cluster, and so no variances of its own."] * shared
     remarks += [
         f"Subgroup {name!r} has one study." for name, rows in members.items() if len(rows) == 1
     ]

@@ -122,6 +122,11 @@ class GridPosterior(PosteriorInference):
         family, cells = self._each(r)
         if quantity.group == measures.PREDICTION:
             return _predicted(cells)
+        if quantity.group == measures.MEAN:  # row by row, since sorted cells would beat like waves
+            below = np.cumsum(cells.mass, axis=1) - 0.5 * cells.mass
+            centre, spread = _moments(cells)
+            x = centre + spread * np.sinh(np.linspace(-4.0, 4.0, 1201))
+            return x, np.sum([np.interp(x, *row) for row in zip(cells.mu, below, strict=True)], 0)
         mass = cells.mass.sum(axis=1) if quantity.group == measures.VARIANCE else cells.mass.ravel()
         tau = cells.tau if quantity.group == measures.VARIANCE else cells.tau + 0.0 * cells.mu
         values = quantity.function(Point(family, cells.mu.reshape(1, -1), tau.reshape(1, -1) ** 2))[
@@ -137,10 +142,7 @@ class GridPosterior(PosteriorInference):
         return self._distribution(quantity, x, False)
 
     def mean_se(self) -> Array:
-        def spread(cells: Cells) -> float:
-            return np.sum(cells.mass * np.square(cells.mu - np.sum(cells.mass * cells.mu))) ** 0.5
-
-        return np.array([spread(self._each(r)[1]) for r in range(len(self.batch))])
+        return np.array([_moments(self._each(r)[1])[1] for r in range(len(self.batch))])
 
     def sample(self, shape: tuple[int, int], rng: np.random.Generator) -> dict[str, Array]:
         cells = self._each(0)[1]
@@ -166,6 +168,11 @@ class GridPosterior(PosteriorInference):
 
     def log_evidence(self) -> Array:
         return np.array([self._each(0)[1].log_evidence])
+
+
+def _moments(cells: Cells) -> tuple[float, float]:
+    mean = np.sum(cells.mass * cells.mu)
+    return mean, np.sum(cells.mass * np.square(cells.mu - mean)) ** 0.5
 
 
 def _predicted(cells: Cells) -> tuple[Array, Array]:

@@ -5,190 +5,28 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hetmodel.analysis.subgroups import subgroups
-from hetmodel.data.conversions import t_quantile
-from hetmodel.data.studies import MISSING, PUBLISHED, REPORTED, Studies
+from hetmodel.data.studies import MISSING, REPORTED
 from hetmodel.errors import DataError, UnavailableError
-from hetmodel.inference.caveats import ORIGINS
 from hetmodel.inference.numerics import check_level
-from hetmodel.io.cells import as_text
-from hetmodel.kernels.jit import Array
 from hetmodel.output import render
 from hetmodel.report import canvas
 from hetmodel.report.canvas import BLUE, FONT_SIZE, INK, RED
-from hetmodel.results import summary
+from hetmodel.report.forest_lines import Line, data_columns, lines_of
 from hetmodel.results.fit import Fit, expect_fit
 from hetmodel.results.posterior import Posterior
-from hetmodel.results.regression import test_text
-from hetmodel.results.rows import rows_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # In points.
 _ROW, _GAP, _PLOT_WIDTH, _MARGIN, _AXIS = 15.0, 14.0, 210.0, 10.0, 38.0
-_NAMES = {"tau2": "τ²", "I2": "I²", "I2_Q": "I²", "I2_A": "I²_A", "M1": "M1"}
 
 
-@dataclass
-class _Line:
-    kind: str  # "study", "mean", "prediction" or "text"
-    label: str
-    values: Sequence[float] = ()  # estimate, lower, upper
-    cells: Sequence[str] = field(default_factory=list)
-    weight: float = math.nan
-    reported: bool = True
-    bold: bool = False
-    size: float = math.nan  # of a study with one arm
-
-    @property
-    def height(self) -> float:
-        return 1.0 + 0.75 * self.label.count("\n")
-
-
-def _data_columns(studies: Studies, extra: Sequence[str]) -> dict[str, list[str]]:
-    def texts(name: str) -> list[str]:
-        return [
-            "–" if math.isnan(x) else f"{x:.0f}" if x == round(x) else f"{x:.4g}"
-            for x in studies.record.each[name]
-        ]
-
-    columns = {}
-    for arm, heading in (("1", "Treatment\n"), ("2", "Control\n"), ("", "")):
-        has = {
-            name
-            for name in ("events", "time", "mean", "sd", "n")
-            if name + arm in studies.record.each
-        }
-        for parts, title, form in (
-            (("events", "time"), "events/time", "{}/{}"),
-            (("events", "n"), "events/n", "{}/{}"),
-            (("mean", "sd", "n"), "mean (SD), n", "{} ({}), {}"),
-            (("mean", "n"), "mean, n", "{}, {}"),
-            (("n",), "n", "{}"),
-        ):
-            if has.issuperset(parts):
-                columns[heading + title] = list(
-                    map(form.format, *(texts(part + arm) for part in parts))
-                )
-                break
-    for name in extra:
-        columns[render.printable(name)] = [
-            "–" if x is None or x != x else as_text(x) for x in studies.column(name).tolist()
-        ]
-    return columns
-
-
-def _summary_lines(fit: Fit, name: str, level: float) -> list[_Line]:
-    ratio = "I2_A" if "I2_A" in fit.quantities else "M1"
-    common = "prediction" not in fit.quantities
-    shown = ("I2_Q",) if common else ("tau2", "I2", *[ratio] * (fit.studies.measure not in ORIGINS))
-    rows = rows_of(fit, level, only=("mu", "prediction", *shown, "tau2_between", "tau2_within"))
-    lines = [_Line("mean", f"{name} ({rows['mu'].method})", rows["mu"][:3], bold=True)]
-    if "prediction" in rows and not math.isnan(rows["prediction"].lower):
-        lines.append(
-            _Line("prediction", f"Prediction ({rows['prediction'].method})", rows["prediction"][:3])
-        )
-    found = [
-        f"{_NAMES[q]} = {summary.with_interval(q, *row[:3])}"
-        for q, row in rows.items()
-        if q in _NAMES
-    ]
-    if common and fit.k > 1:
-        found.append(
-            f"{test_text(fit.test('Q')).removesuffix(' (chi-square)')}; the model assumes none"
-        )
-    texts = [f"Heterogeneity: {'not estimable' if fit.k == 1 else '; '.join(found)}"]
-    parts = [
-        f"{q.partition('_')[2]} {summary.with_interval(q, *x[:3])}"
-        for q, x in rows.items()
-        if q.startswith("tau2_")
-    ]
-    texts += [f"τ² {'; '.join(parts)}"] * bool(parts)
-    texts += filter(None, [summary.impossible_text(fit.studies.scale, rows, "")])
-    return [*lines, *(_Line("text", text) for text in texts)]
-
-
-def _study_limits(studies: Studies, variances: Array, level: float) -> tuple[Array, Array]:
-    """Each study's interval: as published, or by the law that its variance was recovered by."""
-    df, dof = np.full(studies.k, np.nan), studies.batch.dof
-    if studies.measure in ("MD", "MEAN", "MC") and dof is not None:
-        df = np.where(np.isin(studies.variance_source, ("CI", "t", "p")), dof[0], df)
-    reach = t_quantile(df, 0.5 + 0.5 * level) * np.sqrt(np.where(variances > 0, variances, np.nan))
-    lower, upper, stated = (studies.record.each.get(name, np.nan) for name in PUBLISHED)
-    own, effect = np.isclose(stated, level), studies.effect
-    return np.where(own, lower, effect - reach), np.where(own, upper, effect + reach)
-
-
-def _not_estimable(
-    studies: Studies, by: str | None = None, groups: Any = (), others: bool = False
-) -> list[_Line]:
-    """The tables with no events, or only events: all, those in these subgroups, or the others."""
-    rows = studies.record.origin.arms if studies.batch.counts is not None else ()
-    return [
-        _Line("text", render.printable(f"{label}: {a:g}/{n1:g} and {c:g}/{n2:g}, not estimable"))
-        for label, a, c, n1, n2, data in rows
-        if by is None or (as_text(data.get(by)) in groups) != others
-    ]
-
-
-def _lines(fit: Fit, by: str | None, columns: dict[str, list[str]], level: float) -> list[_Line]:
-    studies, weights = fit.studies, fit.weights
-    lower, upper = _study_limits(studies, fit.variances, level)
-    marks = {REPORTED: "", MISSING: " †"}
-
-    def study(at: int) -> _Line:
-        effect, mark = studies.effect[at], marks.get(studies.variance_source[at], " *")
-        label = textwrap.fill(render.printable(studies.labels[at]), 44) + mark
-        cells = [render.printable(x[at]) for x in columns.values()]
-        line = _Line("study", label, (effect, lower[at], upper[at]), cells, weights[at], not mark)
-        line.size = math.nan if studies.n is None else studies.n[at]
-        return line
-
-    def listed(rows: Any) -> list[_Line]:
-        if studies.cluster is None:
-            return list(map(study, rows))
-        members: dict[str, list[_Line]] = {}
-        for at in rows:
-            members.setdefault(studies.cluster[at], []).append(study(at))
-        return [
-            line
-            for name, own in members.items()
-            for line in (
-                _Line("text", textwrap.fill(render.printable(f"Cluster {name}"), 80), bold=True),
-                *own,
-            )
-        ]
-
-    if by is None:
-        return [
-            *listed(range(fit.k)),
-            *_not_estimable(studies),
-            _Line("text", ""),
-            *_summary_lines(fit, fit.model.name, level),
-        ]
-    groups, lines = subgroups(fit, by, fit.model.for_batches(fit), level=level), []
-    for name, rows in groups.members.items():
-        lines += [
-            _Line("text", textwrap.fill(render.printable(f"{by}: {name}"), 80), bold=True),
-            *listed(rows),
-            *_not_estimable(studies, by, [name]),
-        ]
-        lines += [*_summary_lines(groups[name], "Subgroup", level), _Line("text", "")]
-    tests = filter(None, (groups.test, groups.calibrated_test))
-    tested = [_Line("text", f"Subgroup differences: {test_text(x)}") for x in tests if x.p == x.p]
-    lines += _not_estimable(studies, by, groups.members, others=True)
-    return [*lines, *_summary_lines(fit, f"All, {fit.model.name}", level), *tested]
-
-
-def _limits(
-    fit: Fit, lines: Sequence[_Line], limits: Sequence[float] | None
-) -> tuple[float, float]:
+def _limits(fit: Fit, lines: Sequence[Line], limits: Sequence[float] | None) -> tuple[float, float]:
     """Wide enough for every estimate and most intervals; a far-out limit gets an arrow instead."""
     scale = fit.studies.scale
     if limits is not None:
@@ -209,7 +47,7 @@ def _limits(
     return low - pad, high + pad
 
 
-def _draw(ax: Axes, line: _Line, y: float, heaviest: float) -> None:
+def _draw(ax: Axes, line: Line, y: float, heaviest: float) -> None:
     low, high = ax.get_xlim()
     estimate, lower, upper = line.values
     left, right = np.clip([lower, upper], low, high)
@@ -246,7 +84,7 @@ def _draw(ax: Axes, line: _Line, y: float, heaviest: float) -> None:
             )
 
 
-def _result_cells(fit: Fit, lines: Sequence[_Line]) -> list[str]:
+def _result_cells(fit: Fit, lines: Sequence[Line]) -> list[str]:
     """With the same decimals all the way down."""
     scale = fit.studies.scale
     natural = [
@@ -261,7 +99,7 @@ def _result_cells(fit: Fit, lines: Sequence[_Line]) -> list[str]:
     least = 2 if fit.studies.scale.transform else int(narrow < 100)
     decimals = int(np.clip(1 - math.floor(math.log10(narrow)), least, 10))
 
-    def cell(line: _Line, values: Any) -> str:
+    def cell(line: Line, values: Any) -> str:
         shown = [f"{x:z.{decimals}f}" if abs(x) < 1e7 else render.number(x, 2) for x in values]
         form = "[{1}, {2}]" if line.kind == "prediction" else "{} [{}, {}]"
         form = "{}" if math.isnan(values[1]) else form
@@ -295,9 +133,9 @@ def forest(
         )
     studies, data = (
         fit.studies,
-        _data_columns(fit.studies, [columns] if isinstance(columns, str) else columns),
+        data_columns(fit.studies, [columns] if isinstance(columns, str) else columns),
     )
-    lines = _lines(fit, by, data, check_level(level))
+    lines = lines_of(fit, by, data, check_level(level))
     sources = set(studies.variance_source)
     footer: list[str] = []
     while not lines[-1].values:  # the closing text goes below the axis

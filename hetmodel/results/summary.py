@@ -211,6 +211,10 @@ _DESCRIPTIONS = {
 }
 
 
+def _listed(items: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(items[:-1]), items[-1])))
+
+
 def _subjects(methods: Mapping[str, str]) -> dict[str, str]:
     """What each method was used for, by the first quantity that it serves."""
     subjects = {"mu": "the mean", "prediction": "the true effect of a new study"}
@@ -220,8 +224,9 @@ def _subjects(methods: Mapping[str, str]) -> dict[str, str]:
             served.setdefault(methods[name], []).append(name)
         for names in served.values():
             whole = group == VARIANCE and len(served) == 1
-            listed = " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
-            subjects[names[0]] = "tau2 and the measures derived from it" if whole else listed
+            subjects[names[0]] = (
+                "tau2 and the measures derived from it" if whole else _listed(names)
+            )
     return subjects
 
 
@@ -248,7 +253,7 @@ def methods_text(fit: Any, rows: Rows, level: float) -> str:
         if obtained.get(name, "posterior") != "posterior":
             uses.setdefault(obtained[name], []).append(f"for {subject}")
     found = [
-        f"{', and '.join(subjects)}, by {_DESCRIPTIONS.get(method, f'the {method} method')}"
+        f"{_listed(subjects)}, by {_DESCRIPTIONS.get(method, f'the {method} method')}"
         for method, subjects in uses.items()
     ]
     if "posterior" in obtained.values():

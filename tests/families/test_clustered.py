@@ -209,6 +209,7 @@ def test_plots_subgroups_and_the_report(papers, command, tmp_path):
     assert sum(x.get_text().startswith("Cluster ") for x in hm.plots.forest(fit).texts) == 17
     groups = hm.subgroups(fit, "pubstatus")
     assert groups.test.p == approx(fit.model.regress(papers, "pubstatus").omnibus().p)
+    assert "has one cluster" in hm.subgroups(fit, "deltype").notes[0]
     assert hm.rho_sensitivity(fit)["0.6"].mu == approx(0.367755, abs=1e-6)
     file = (FILES / "konstantopoulos2011.csv", "--cluster", "district")
     command("report", *file, "--rho", 0.5, "-o", tmp_path / "r.html")
@@ -256,9 +257,9 @@ def test_pymc_against_a_grid(schools, tmp_path):
 
 
 def test_other_columns_come_from_the_treatments_row():
-    text = "study,arm,dose,year,events,n\nA,control,0,1999,5,50\nA,lo,1,,8,50\nB,hi,2,2001,9,50\nB,control,0,,4,50"
+    text = "study,arm,dose,altitude,events,n\nA,control,0,1999,5,50\nA,lo,1,,8,50\nB,hi,2,2001,9,50\nB,control,0,,4,50"
     studies = read_text(text, measure="OR")
-    assert (studies.column("dose").tolist(), studies.column("year").tolist()) == (
+    assert (studies.column("dose").tolist(), studies.column("altitude").tolist()) == (
         [1, 2],
         [1999, 2001],
     )
