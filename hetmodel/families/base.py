@@ -138,6 +138,10 @@ class Family(ABC):
         return self.weighted(np.zeros((1, 1)), second, rows)
 
     @lazy
+    def any_fitted(self) -> bool:
+        return bool(np.count_nonzero(self.fitted))
+
+    @lazy
     def fitted(self) -> Array:
         """The replicates in which some variance is fitted, not reported."""
         return np.zeros(len(self.batch), bool)

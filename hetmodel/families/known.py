@@ -55,6 +55,9 @@ class Known(Family):
     def common(self, second: Any, rows: Array | None) -> Surface:
         return Surface(*(by_row(x, rows) for x in self.batch.common[:5]))
 
+    def variance_sums(self, second: Any, rows: Array | None) -> Array:
+        return by_row(self.batch.total(self.batch.variance), rows)
+
     def maximise(self, restricted: bool) -> tuple[Array, Array | None]:
         tau2 = np.empty(len(self.batch))
         self.batch.run(likelihood.maximum_likelihood, 10, restricted, tau2)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from hetmodel.errors import UnavailableError, listing, unknown
-from hetmodel.families.base import FITTED_SIGMA2, Family
+from hetmodel.families.base import CLUSTERS, FITTED_SIGMA2, Family
 from hetmodel.inference import measures
 from hetmodel.inference.measures import QUANTITIES, Quantity
 from hetmodel.kernels.jit import Array
@@ -27,6 +27,7 @@ _OF_THE_MODEL = (
     measures.RATIO,
     measures.LEVEL,
 )
+_MU = QUANTITIES["mu"]
 
 
 class Request(NamedTuple):
@@ -110,6 +111,11 @@ class Inference(ABC):
             self._cache[key] = compute()
         return self._cache[key]
 
+    def mean_limits(self, name: str | None, request: Request) -> Limits:
+        """An interval for mu, which those of other quantities lean on. Do not change it."""
+        method, request = self.method(_MU, name), Request(_MU, *request[1:])
+        return self.cached((method, *request[1:]), lambda: method.function(self, request))
+
     @abstractmethod
     def parameter(self, quantity: Quantity) -> Array:
         """The estimate of a quantity that is a function of the model's parameters."""
@@ -147,7 +153,12 @@ class Inference(ABC):
             raise UnavailableError(f"{quantity.name} is not available: {reason}.")
 
     def quantities(self) -> list[Quantity]:
-        return [quantity for quantity in QUANTITIES.values() if not self.obstacle(quantity)]
+        levels = CLUSTERS in self.family.offers
+        return [
+            quantity
+            for quantity in QUANTITIES.values()
+            if (levels or quantity.group != measures.LEVEL) and not self.obstacle(quantity)
+        ]
 
     def methods(self, quantity: Quantity) -> dict[str, Method]:
         """The interval methods, the default first."""

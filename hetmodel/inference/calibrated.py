@@ -18,6 +18,8 @@ from hetmodel.kernels.calibrated import calibrated_limits
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.threads import frozen
 
+_OUTWARD = np.array([-1.0, 1.0])
+
 
 @cache
 def _nodes(count: int) -> Array:
@@ -37,11 +39,8 @@ def mixed_limits(batch: Batch, pivot: Array, new: bool, level: float, rows: int 
 
 def around_the_mean(e: Estimates, limits: Array, level: float) -> Array:
     """A prediction's limits, moved out where the usual interval for the mean is wider."""
-    mu = QUANTITIES["mu"]
-    mean = e.method(mu, e.family.defaults[MEAN]).function(e, Request(mu, level)).values
-    return np.column_stack(
-        [np.minimum(limits[:, 0], mean[:, 0]), np.maximum(limits[:, 1], mean[:, 1])]
-    )
+    mean = e.mean_limits(e.family.defaults[MEAN], Request(QUANTITIES["mu"], level)).values
+    return np.maximum(limits * _OUTWARD, mean * _OUTWARD) * _OUTWARD
 
 
 @interval(MEAN, "calibrated", RANDOM, KNOWN_VARIANCES)

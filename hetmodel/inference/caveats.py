@@ -57,13 +57,14 @@ def _about_ratio(inference: Inference, request: Request, limits: Array) -> Notes
         yield True, f"This sets tau against the mean's distance from {origin}, so do not report it."
     if POSTERIOR in inference.offers:
         return
-    mu = request._replace(quantity=measures.QUANTITIES["mu"])
-    shown = inference.method(mu.quantity, None)
-    mean = inference.cached(
-        ("shown", shown.function, mu), lambda: shown.function(inference, mu)
-    ).values
+    shown, mean = (
+        inference.method(measures.QUANTITIES["mu"], None),
+        inference.mean_limits(None, request).values,
+    )
     holds_zero = (mean[:, 0] <= 0) & (mean[:, 1] >= 0)
     unbounded = limits[:, 1] >= (1.0 if request.quantity.is_share else np.inf)
+    if not np.count_nonzero(holds_zero | unbounded):
+        return
     own = ~(request.widest_at_zero & (inference.estimate(measures.QUANTITIES["tau2"]) == 0))
     yield unbounded & holds_zero & own, f"The {shown.name} interval for mu includes 0, {_NO_LIMIT}"
     yield (

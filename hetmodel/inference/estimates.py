@@ -48,7 +48,7 @@ class Estimates(Inference):
         self.estimator = estimator
         self.tau2, self.sigma2 = variances or estimator.estimate_variances(family)
 
-    @property
+    @lazy
     def offers(self) -> frozenset[str]:
         return _offers(self.family.offers, self.estimator.random)
 
@@ -76,7 +76,7 @@ class Estimates(Inference):
         return quantity.function(self.point)[:, 0]
 
     def statistic(self, quantity: Quantity) -> Array:
-        if self.family.fitted.any():  # only Q gets here, and uses the fitted variances
+        if self.family.any_fitted:  # only Q gets here, and uses the fitted variances
             return self.point.common.q[:, 0]
         return super().statistic(quantity)
 

@@ -111,7 +111,7 @@ def _needs_population(family: Family) -> str | None:
 def _needs_sigma2(family: Family) -> str | None:
     batch = family.batch
     if batch.measure == "SMD" or (
-        family.second and family.fitted.any() and batch.measure in RAW_MEANS
+        family.second and family.any_fitted and batch.measure in RAW_MEANS
     ):
         return None
     reason = needs_sizes(batch)
@@ -174,7 +174,7 @@ def _tau(p: Point) -> Any:
 
 
 def _needs_factor(family: Family) -> str | None:
-    return None if family.second == "sigma2" and family.fitted.any() else _needs_sigma2(family)
+    return None if family.second == "sigma2" and family.any_fitted else _needs_sigma2(family)
 
 
 @quantity(

@@ -37,7 +37,7 @@ _BLOCK = 64  # replicates that share a random stream, however many threads there
 
 def _needs_variances(family: Family) -> str | None:
     reason = family.no_variances() or family.dependence()
-    return "it needs every study's variance" if family.fitted.any() else reason
+    return "it needs every study's variance" if family.any_fitted else reason
 
 
 def _needs_plain(family: Family) -> str | None:

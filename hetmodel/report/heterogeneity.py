@@ -14,7 +14,7 @@ from hetmodel.errors import UnavailableError, expect
 from hetmodel.families import family_of
 from hetmodel.families.base import LIKELIHOOD
 from hetmodel.inference.base import quiet
-from hetmodel.inference.measures import QUANTITIES, quantity_named
+from hetmodel.inference.measures import QUANTITIES, RATIO, quantity_named
 from hetmodel.inference.numerics import lowest, z_value
 from hetmodel.inference.region import Region
 from hetmodel.kernels.jit import Array
@@ -267,7 +267,8 @@ def posterior(
     wanted, ax = parameter_of(fit, quantity), canvas.axes(ax, (6.0, 3.4))
     low, high = fit.quantile(quantity, [0.001, 0.95 if wanted.name == "CV_B" else 0.995])
     low = low if wanted.name in ("mu", "prediction", "H2", "DR") else 0.0
-    edges = np.linspace(low, high, 41 if fit.diagnostics else 201)
+    rough = fit.diagnostics or (wanted.group == RATIO and LIKELIHOOD in fit.inference.family.offers)
+    edges = np.linspace(low, high, 41 if rough else 201)
     x, step = 0.5 * (edges[1:] + edges[:-1]), edges[1] - edges[0]
     with quiet():
         density = np.diff(fit.inference.cdf(wanted, edges)[0]) / step

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,13 +24,21 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@lru_cache(maxsize=256)
+def _texts(values: tuple[str | None, ...], name: str | None = None) -> Any:
+    """pandas is slow to infer the type of text, and most tables repeat theirs."""
+    import pandas as pd
+
+    return pd.Index(list(values), name=name)
+
+
 def rows_frame(rows: Rows) -> pd.DataFrame:
     import pandas as pd
 
     columns = list(zip(*rows.values(), strict=True))
-    arrays = [np.array(column) for column in columns[:3]]
-    data = dict(zip(Row._fields, (*arrays, *map(list, columns[3:])), strict=True))
-    return pd.DataFrame(data, index=pd.Index(list(rows), name="quantity"), copy=False)
+    arrays = *np.array(columns[:3]), *(_texts(column).values.copy() for column in columns[3:])
+    data = dict(zip(Row._fields, arrays, strict=True))
+    return pd.DataFrame(data, index=_texts(tuple(rows), "quantity").copy(), copy=False)
 
 
 def natural_rows(scale: Scale, rows: Rows) -> dict[str, dict[str, float]]:
