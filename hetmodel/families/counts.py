@@ -29,6 +29,13 @@ LAWS = {
 _NO_INFORMATION = 1e6  # a variance for mu that only an infinite estimate has
 
 
+def _with_infinities(layers: Array, free: Any) -> Array:
+    lost = (layers[1] > _NO_INFORMATION) & free
+    for at in (0, 1, 7):
+        layers[at] = np.where(lost, np.copysign(np.inf, layers[at]), layers[at])
+    return layers
+
+
 class Counted(Family):
     """What the families of counts share. The batch's effects and variances are the usual ones."""
 
@@ -101,10 +108,13 @@ class Counts(Counted):
         out, cost = np.empty((9, *shape)), 200 * shape[1] * self.batch.effect.shape[1]
         data = self.batch.data, self.counts, LAWS[self.batch.measure], frozen(rows, np.int64)
         spread(glmm.count_surface, len(rows), cost, *data, *points, out)
-        for layer in (0, 1, 7):
-            lost = (out[1] > _NO_INFORMATION) & np.isnan(mu)
-            out[layer] = np.where(lost, np.copysign(np.inf, out[layer]), out[layer])
-        return out
+        return _with_infinities(out, np.isnan(mu))
+
+    @lazy
+    def _maximum(self) -> Array:
+        out = np.empty((10, len(self.batch), 1))
+        self.batch.run(glmm.count_likelihood, 2000, self.counts, LAWS[self.batch.measure], out)
+        return _with_infinities(out, True)[:, :, 0]
 
     def at(
         self, tau2: Any, second: Any = None, *, rows: Array | None = None, logs: bool = False
@@ -115,7 +125,11 @@ class Counts(Counted):
 
     def at_estimate(self, tau2: Array, second: Array | None) -> Surface:
         """The variance of mu is from the observed information for both parameters."""
-        found = self.surface(np.where(self.batch.k == 1, 0.0, tau2)[:, None])[:, :, 0]
+        known = vars(self).get("_maximum")
+        if known is not None and np.array_equal(known[-1], tau2, equal_nan=True):
+            found = known.copy()
+        else:
+            found = self.surface(np.where(self.batch.k == 1, 0.0, tau2)[:, None])[:, :, 0]
         if self.batch.design is not None:  # counts that all lie at their ends fix no coefficient
             found[0, found[5] > -1e-6] = np.nan
         return Surface(found[0], found[7], np.nan * found[0], *found[3:7])
@@ -127,9 +141,7 @@ class Counts(Counted):
         return self.batch.at(tau2, rows=rows)
 
     def maximise(self, restricted: bool) -> tuple[Array, Array | None]:
-        tau2 = np.empty(len(self.batch))
-        self.batch.run(glmm.count_likelihood, 2000, self.counts, LAWS[self.batch.measure], tau2)
-        return tau2, None
+        return self._maximum[-1].copy(), None
 
     def by_study(self, mu: Any, tau2: Any) -> Array:
         """Of a single data set: each study's log-likelihood, and its two derivatives by mu."""

@@ -7,7 +7,10 @@ and quintic Hermite pieces join them.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
 
 from hetmodel.kernels.jit import Array, inner
 
@@ -15,6 +18,7 @@ from hetmodel.kernels.jit import Array, inner
 HYPERGEOMETRIC, CONDITIONAL, BINOMIAL, POISSON = range(4)
 _PER_UNIT, _HALF = 8.0, 160
 KNOTS = 2 * _HALF + 1
+inlined = numba.njit(inline="always", _nrt=False, error_model="numpy")
 _Three = tuple[float, float, float]
 
 
@@ -43,11 +47,12 @@ def _hypergeometric(a: float, n1: float, c: float, n2: float, theta: float) -> _
             mode = x + 1.0
         else:
             high = x
-    rest = moment = square = 0.0
+    rest = moment = square = own = 0.0
     x, term = mode, 1.0
     while x < last and term > 1e-17:
         term *= (n1 - x) * (m - x) * odds / ((x + 1.0) * (n2 - m + x + 1.0))
         x += 1.0
+        own = term if x == a else own
         rest, moment, square = (
             rest + term,
             moment + term * (x - mode),
@@ -57,16 +62,27 @@ def _hypergeometric(a: float, n1: float, c: float, n2: float, theta: float) -> _
     while x > first and term > 1e-17:
         term *= x * (n2 - m + x) / ((n1 - x + 1.0) * (m - x + 1.0) * odds)
         x -= 1.0
+        own = term if x == a else own
         rest, moment, square = (
             rest + term,
             moment + term * (x - mode),
             square + term * (x - mode) ** 2,
         )
     value, shift = (a - mode) * theta - math.log1p(rest), moment / (1.0 + rest)
-    if a != mode:
+    if own > 0.0:
+        value = math.log(own) - math.log1p(rest)
+    elif a != mode:
         value += _log_choose(n1, a) - _log_choose(n1, mode)
         value += _log_choose(n2, c) - _log_choose(n2, m - mode)
     return value, a - mode - shift, shift * shift - square / (1.0 + rest)
+
+
+@inner
+def constant(law: int, counts: Array) -> float:
+    """The part of a study's log-likelihood that is free of theta, and that `exact` leaves out."""
+    if law in (CONDITIONAL, BINOMIAL):
+        return _log_choose(counts[1] if law == BINOMIAL else counts[0] + counts[2], counts[0])
+    return -math.lgamma(counts[0] + 1.0) if law == POISSON else 0.0
 
 
 @inner
@@ -77,31 +93,44 @@ def exact(law: int, counts: Array, theta: float) -> _Three:
     if law == POISSON:
         log_mean = theta + math.log(size)
         mean = math.exp(min(log_mean, 300.0))
-        return a * log_mean - mean - math.lgamma(a + 1.0), a - mean, -mean
+        return a * log_mean - mean, a - mean, -mean
     if law == CONDITIONAL:
         theta, size = theta + math.log(size / counts[3]), a + counts[2]
     small = math.exp(-abs(theta))
     rare, fewer = small / (1.0 + small), size - a if theta > 0.0 else a
-    value = _log_choose(size, a) - fewer * abs(theta) - size * math.log1p(small)
+    value = -fewer * abs(theta) - size * math.log1p(small)
     slope = fewer - size * rare
     return value, -slope if theta > 0.0 else slope, -size * rare * (1.0 - rare)
 
 
 @inner
-def _at(tables: Tables, i: int, theta: float) -> _Three:
+def _fill(tables: Tables, i: Any, knot: Any) -> None:
+    value, slope, curve = exact(tables.law, tables.counts[i], (float(knot) - _HALF) / _PER_UNIT)
+    tables.stamps[i, knot], tables.knots[i, knot, 0] = tables.stamp, value
+    tables.knots[i, knot, 1], tables.knots[i, knot, 2] = (
+        slope / _PER_UNIT,
+        0.5 * curve / _PER_UNIT**2,
+    )
+
+
+@inner
+def _beyond(tables: Tables, i: int, theta: float) -> _Three:
+    return exact(tables.law, tables.counts[i], theta)
+
+
+@inlined
+def _at(tables: Tables, i: Any, theta: float) -> _Three:
     position = theta * _PER_UNIT + _HALF
     if not 0.0 <= position < KNOTS - 1:
-        return exact(tables.law, tables.counts[i], theta)
-    j, knots = int(position), tables.knots
-    for knot in range(j, j + 2):
-        if tables.stamps[i, knot] != tables.stamp:
-            tables.stamps[i, knot] = tables.stamp
-            value, slope, curve = exact(tables.law, tables.counts[i], (knot - _HALF) / _PER_UNIT)
-            knots[i, knot, 0], knots[i, knot, 1] = value, slope / _PER_UNIT
-            knots[i, knot, 2] = 0.5 * curve / _PER_UNIT**2
+        return _beyond(tables, i, theta)
+    j, after, knots = np.uint64(position), np.uint64(position) + np.uint64(1), tables.knots
+    if tables.stamps[i, j] != tables.stamp:
+        _fill(tables, i, j)
+    if tables.stamps[i, after] != tables.stamp:
+        _fill(tables, i, after)
     x, c0, c1, c2 = position - j, knots[i, j, 0], knots[i, j, 1], knots[i, j, 2]
-    gap = knots[i, j + 1, 0] - c0 - c1 - c2
-    tilt, bend = knots[i, j + 1, 1] - c1 - 2.0 * c2, knots[i, j + 1, 2] - c2
+    gap = knots[i, after, 0] - c0 - c1 - c2
+    tilt, bend = knots[i, after, 1] - c1 - 2.0 * c2, knots[i, after, 2] - c2
     c3, c4 = 10.0 * gap - 4.0 * tilt + bend, 7.0 * tilt - 15.0 * gap - 2.0 * bend
     c5 = 6.0 * gap - 3.0 * tilt + bend
     value = c0 + x * (c1 + x * (c2 + x * (c3 + x * (c4 + x * c5))))
@@ -120,13 +149,14 @@ def marginal(
     The trapezium rule marches out from that mode. Unlike Gauss-Hermite nodes, it follows the
     step that a study without events makes under a large tau.
     """
+    study = np.uint64(i)  # so that no index is tested for a sign
     if tau == 0.0:
-        value, slope, curve = _at(tables, i, mu)
+        value, slope, curve = _at(tables, study, mu)
         return value, slope, 0.0, curve, 0.0, curve + slope * slope
     mode, low, high, last = guess, -math.inf, math.inf, math.inf
     value = slope = curve = precision = 1.0
     for _ in range(200):
-        value, slope, curve = _at(tables, i, mu + tau * mode)
+        value, slope, curve = _at(tables, study, mu + tau * mode)
         precision, rise = 1.0 - tau * tau * curve, tau * slope - mode
         if rise * rise < 0.1 * precision:
             break
@@ -142,9 +172,9 @@ def marginal(
     for side in (1.0, -1.0):
         z = mode if side > 0.0 else mode - step
         while True:
-            value, slope, curve = _at(tables, i, mu + tau * z)
+            value, slope, curve = _at(tables, study, mu + tau * z)
             height = value - 0.5 * z * z - peak
-            if not height > -19.0:
+            if not height > -17.0:
                 break
             w = math.exp(height)
             if by_z:

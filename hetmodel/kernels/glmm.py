@@ -11,13 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetmodel.kernels.counts import KNOTS, Tables, marginal
+from hetmodel.kernels.counts import KNOTS, Tables, constant, marginal
 from hetmodel.kernels.jit import Array, borrowed, inner, kernel
 from hetmodel.kernels.rows import Data
 
 LARGEST_TAU = 40.0
 _RIDGE = 1e-9  # a coefficient that runs off to infinity is left with this information
-_Y, _V, _W, _X = range(4)  # columns by study: a rough effect and variance, the weight, the design
+_Y, _V, _C, _W, _X = range(
+    5
+)  # columns by study: a rough effect, its variance, a constant, weight, design
 _BETA, _GRADIENT, _CROSS, _STEP, _DRIFT, _BEFORE, _HESSIAN = range(7)  # rows by coefficient
 
 
@@ -62,6 +64,7 @@ def _load(data: Data, counts: Array, law: int, r: int, stamp: int, room: tuple) 
             for j in range(4):
                 packed[n, j] = counts[min(r, len(counts) - 1), i, j]
             studies[n, _Y], studies[n, _V] = effect[r, i], variance[min(r, len(variance) - 1), i]
+            studies[n, _C] = constant(law, packed[n])
             for j in range(p):
                 studies[n, _X + j] = design[i, j] if design.shape[1] else 1.0
             n += 1
@@ -90,7 +93,7 @@ def _evaluate(problem: Problem, tau: float) -> Peak:
             mu += s[i, _X + j] * work[_BETA, j]
         guess = tau * (s[i, _Y] - mu) / (tau * tau + s[i, _V])
         value, a, b, aa, ab, bb = marginal(problem.tables, i, mu, tau, guess)
-        total, slope, curve, s[i, _W] = total + value, slope + b, curve + bb, -aa
+        total, slope, curve, s[i, _W] = total + value + s[i, _C], slope + b, curve + bb, -aa
         for j in range(p):
             work[_GRADIENT, j] += a * s[i, _X + j]
             work[_CROSS, j] += ab * s[i, _X + j]
@@ -179,16 +182,44 @@ def _refine(
     return now, value
 
 
+@inner
+def _report(problem: Problem, tau: float, held: bool, out: Array, r: int, j: int) -> None:
+    """Climb to the top at this tau, and fill in the layers that `count_surface` describes."""
+    work, last = problem.work, problem.p - 1
+    at = _climb(problem, tau, last if held else last + 1, 1e-10)
+    s1 = s2 = s3 = logs = 0.0
+    for i in range(problem.n):
+        w = problem.studies[i, _W]
+        s1, s2, s3 = s1 + w, s2 + w * w, s3 + w * w * w
+    for m in range(last + 1):
+        logs += 0.5 * math.log(work[_HESSIAN + m, m] ** 2 + 1e-4 * (m < last))
+    variance = work[_HESSIAN + last, last] ** -2
+    out[0, r, j], out[1, r, j], out[2, r, j] = (
+        work[_BETA, last],
+        variance,
+        work[_GRADIENT, last],
+    )
+    out[3, r, j], out[4, r, j] = s1, max(s2 - 2.0 * s3 / s1 + (s2 / s1) ** 2, 1e-15 * s2)
+    out[5, r, j], out[6, r, j] = at.value, at.value - logs
+    out[7, r, j] = variance - (work[_DRIFT, last] ** 2 / at.curve if tau else 0.0)
+    out[8, r, j] = -4.0 * tau * tau / at.curve if tau else math.nan
+
+
 @kernel
 def count_likelihood(
     start: int, stop: int, data: Data, counts: Array, law: int, out: Array
 ) -> None:
-    """out[r] = tau2 at the global maximum; infinite if it still rises at the largest tau."""
+    """The layers of `count_surface` at the global maximum, and a last one of tau2.
+
+    That is infinite if the likelihood still rises at the largest tau.
+    """
     room = _room(data)
     for r in range(start, stop):
         problem = _load(data, counts, law, r, r + 1, room)
-        s, out[r] = problem.studies, math.nan
+        s, out[:, r, 0] = problem.studies, math.nan
         if problem.n <= problem.p:
+            if problem.n == problem.p:
+                _report(problem, 0.0, False, out, r, 0)
             continue
         at = _climb(problem, 0.0, problem.p, 1e-9)
         best, top, slope, weight, least, most = 0.0, at.value, at.curve, 1.0, math.inf, -math.inf
@@ -207,7 +238,12 @@ def count_likelihood(
             if at.slope <= 0.0 and tau > 0.5 * (most - least):
                 break
             before, slope, tau = tau, at.slope, 2.0 * tau
-        out[r] = math.inf if tau >= 2.0 * LARGEST_TAU and at.value > top + 1e-6 else best * best
+        if tau >= 2.0 * LARGEST_TAU and at.value > top + 1e-6:
+            out[-1, r, 0] = math.inf
+        else:
+            _move(problem, best - now)
+            _report(problem, best, False, out, r, 0)
+            out[-1, r, 0] = best * best
 
 
 @kernel
@@ -238,23 +274,7 @@ def count_surface(
                 continue
             if held:
                 work[_BETA, last] = mu[r, j]
-            at = _climb(problem, tau, last if held else last + 1, 1e-10)
-            s1 = s2 = s3 = logs = 0.0
-            for i in range(problem.n):
-                w = problem.studies[i, _W]
-                s1, s2, s3 = s1 + w, s2 + w * w, s3 + w * w * w
-            for m in range(last + 1):
-                logs += 0.5 * math.log(work[_HESSIAN + m, m] ** 2 + 1e-4 * (m < last))
-            variance = work[_HESSIAN + last, last] ** -2
-            out[0, r, j], out[1, r, j], out[2, r, j] = (
-                work[_BETA, last],
-                variance,
-                work[_GRADIENT, last],
-            )
-            out[3, r, j], out[4, r, j] = s1, max(s2 - 2.0 * s3 / s1 + (s2 / s1) ** 2, 1e-15 * s2)
-            out[5, r, j], out[6, r, j] = at.value, at.value - logs
-            out[7, r, j] = variance - (work[_DRIFT, last] ** 2 / at.curve if tau else 0.0)
-            out[8, r, j] = -4.0 * tau * tau / at.curve if tau else math.nan
+            _report(problem, tau, held, out, r, j)
 
 
 @kernel
@@ -267,6 +287,6 @@ def study_likelihoods(data: Data, counts: Array, law: int, mu: Array, tau: Array
         for i in range(problem.n):
             guess = tau[j] * (s[i, _Y] - mu[j]) / (tau[j] ** 2 + s[i, _V])
             found = marginal(problem.tables, i, mu[j], tau[j], guess)
-            out[0, j, i], out[1, j, i], out[2, j, i] = found[0], found[1], found[3]
+            out[0, j, i], out[1, j, i], out[2, j, i] = found[0] + s[i, _C], found[1], found[3]
     room[4][0, 0] = 0.0  # the room must outlive the views of it
     return out
