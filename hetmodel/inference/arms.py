@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from hetmodel.kernels.jit import Array
 
@@ -28,6 +28,8 @@ def arm_based(means: Array, sizes: Array, level: float) -> tuple[float, float, f
     An arm's mean is alpha + b +- (mu + e) / 2 + error. The variances are taken relative to their
     sum: kappa is the studies' share, and r ~ Beta(1, 1/8) heterogeneity's of the rest.
     """
+    from scipy import optimize
+
     has = np.isfinite(means + sizes)
     paired, df = has.all(axis=1), has.sum() - 2
     error = np.where(has, 1.0 / sizes, 1.0) / np.exp(np.log((1.0 / sizes[paired]).sum(1)).mean())

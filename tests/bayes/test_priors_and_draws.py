@@ -7,6 +7,8 @@ from scipy import stats
 
 import hetmodel as hm
 from hetmodel.bayes.compat import groups_of
+from hetmodel.bayes.posterior import SampledPosterior
+from hetmodel.inference.measures import QUANTITIES
 
 EXACT = hm.Bayesian(engine="exact", draws=3000, chains=2, seed=4)
 
@@ -144,3 +146,12 @@ def test_diagnostics_name_each_problem_and_only_those():
         "R-hat is 1.020, not 1.01 or less",
         "an effective sample size is 399, not 400 or more",
     ]
+
+
+def test_probabilities_from_draws_and_the_bounds_of_a_uniform(bcg):
+    priors = hm.Bayesian(engine="exact").fit(bcg).priors
+    draws = {"mu": np.arange(8.0).reshape(2, 4), "tau": np.ones((2, 4))}
+    found = SampledPosterior(bcg.batch, priors, draws).cdf(QUANTITIES["mu"], np.array([-1, 2, 6.5]))
+    assert found.tolist() == [[0, 3 / 8, 7 / 8]]
+    with pytest.raises(hm.DataError, match="0 <= lower"):
+        hm.priors.Uniform(-1, 2)

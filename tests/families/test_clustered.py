@@ -240,6 +240,7 @@ def test_the_design_and_its_coverage():
     assert result.pivot("mean", "tau2_within").iloc[0, 0] == approx(0.05, abs=0.004)
 
 
+@pytest.mark.pymc
 def test_pymc_against_a_grid(schools, tmp_path):
     studies = schools.subset(range(30))
     fit = hm.Bayesian("half-normal(0.5)", "flat", seed=1, draws=1000, tune=500, chains=2).fit(

@@ -282,6 +282,7 @@ def test_with_few_events_the_likelihood_has_less_bias(design):
     assert exact < min(0.06, 0.6 * normal)
 
 
+@pytest.mark.pymc
 def test_pymc_agrees_with_the_grid(catheters):
     settings = {"likelihood": "counts", "seed": 1, "draws": 1000, "tune": 500, "chains": 2}
     sampled, exact = (hm.Bayesian(engine=x, **settings).fit(catheters) for x in ("pymc", "exact"))

@@ -194,3 +194,12 @@ def test_a_calibrated_mean_that_alone_holds_zero_is_shown():
     assert "cover too little beside" not in str(
         hm.fit(hm.Studies([0.55, 0.95, 0.15, 0.65], [0.1] * 4))
     )
+
+
+def test_cautions_begin_at_their_thresholds(bcg):
+    notes = [hm.egger(bcg.subset(range(k))).note for k in (9, 10)]
+    assert ["fewer than ten" in x for x in notes] == [True, False]
+    studies = hm.Studies(Y, V, data={"a": list("xxxxy")})
+    assert "subgroup of one study" in hm.subgroups(studies, "a").calibrated_test.note
+    note = hm.fit(hm.Studies(Y / 9, V)).interval("CV_B", widest_at_zero=True).note
+    assert note == "tau2 is estimated as 0, so the whole range is given."
