@@ -220,7 +220,13 @@ def likelihood(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes
 
 
 def _own_likelihood(fit: Fit, ax: Axes | None, level: float) -> Axes:
-    x = 1.5 * min(fit.interval("tau2", "profile", level).upper, 100.0) * np.linspace(0, 1, 301) ** 2
+    x = (
+        1.5
+        * min(
+            fit.interval("tau2", "profile", level).upper, 100.0 * fit.inference.family.span[0] ** 2
+        )
+        * np.linspace(0, 1, 301) ** 2
+    )
     found, restricted = fit.inference.family.at(x[None], logs=True), bool(fit.model.restricted)
     heights: Any = found.restricted if restricted else found.full
     return _profile_plot(
