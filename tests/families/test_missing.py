@@ -174,6 +174,7 @@ def test_the_tipping_point_is_where_the_interval_reaches_zero():
     text = " ".join(str(found).split())
     assert f"factor of {factor:.2f}: just below it, the interval for tau2 excludes 0" in text
     assert "mean includes 1 at every factor" in text
+    assert found.scaled().index.tolist() == [0.5, 0.75, 1, 1.5, 2]
     panels = hm.plots.missing_sensitivity(found)
     assert panels[1].lines[1].get_xdata()[0] == found.tipping["tau2"]
     assert panels[1].lines[0].get_ydata()[-1] == approx(refit(2).tau2)

@@ -171,3 +171,11 @@ def test_an_estimate_outside_its_interval_is_pointed_out():
 def test_a_wrong_request_lists_the_choices(bcg, arguments, words):
     with pytest.raises(hm.DataError, match=words):
         hm.REML().fit(bcg).interval(*arguments)
+
+
+def test_one_study_among_others_in_a_batch_and_an_empty_pivot():
+    fits = hm.DL().fit_many([[1, np.nan, np.nan], [1, 2, 4]], [1, 1, 1])
+    assert fits.interval("mu").upper[0] == approx(2.959964)
+    for effects, empty in (([1, 1.001, 0.999, 1], True), ([1, 2, 0, 1.5], False)):
+        note = hm.fit(hm.Studies(effects, [0.5] * 4)).interval("CV_B", "pivot").note
+        assert ("set is empty" in (note or "")) == empty

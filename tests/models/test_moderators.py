@@ -144,3 +144,8 @@ def test_likely_slips_get_a_plain_error(bcg, tmp_path):
         with pytest.raises(hm.DataError):
             slip()
     assert list(hm.compare(bcg, hm.DL()).fits) == ["DL"]
+
+
+def test_a_formulas_error_gives_its_cause():
+    with pytest.raises(hm.DataError, match="Unable to evaluate factor"):
+        hm.REML().regress(twelve(), "nowhere(x)")

@@ -201,3 +201,9 @@ def test_a_report_on_many_studies_stays_small(page, tmp_path):
     )
     assert (tmp_path / "report.html").stat().st_size < 1e6
     assert "more than 300 studies" in found["forest"]
+
+
+def test_the_report_credits_the_ratios_from_two_studies_up(tmp_path):
+    for k in (1, 2):
+        hm.write_report(hm.Studies([0.2, 0.9][:k], [0.1, 0.2][:k]), tmp_path / "r.html")
+        assert ("Ratio measures follow" in (tmp_path / "r.html").read_text()) == (k == 2)
