@@ -52,7 +52,7 @@ class MissingSensitivity(Comparison):
         return following(fits, self.fits["complete cases"].inference.chosen)
 
     def scaled(self, factors: Any = FACTORS) -> pd.DataFrame:
-        """mu and tau2 with their limits, if the unreported SDs are these multiples of the others."""
+        """mu and tau2 with their limits, if the unreported SDs are these times the rest."""
         import pandas as pd
 
         factors = as_floats(np.ravel(factors), "factors")
@@ -72,7 +72,7 @@ class MissingSensitivity(Comparison):
 
     @lazy
     def tipping(self) -> dict[str, float | None]:
-        """For mu and tau2, the factor nearest 1 at which the interval starts or ceases to hold 0."""
+        """For mu and tau2, the factor nearest 1 at which a limit crosses 0."""
         found: dict[str, float | None] = {}
         if self.model is None:
             return found

@@ -185,7 +185,7 @@ class Clustered(Family):
         raise UnavailableError("With clusters, use the profile intervals for the variances.")
 
     def _solved(self, tau2: Any, second: Any) -> Iterator[tuple[Array, Array, Array]]:
-        """For a single data set: positions, the true effects' covariance, and the inverse of all."""
+        """For one data set: positions, the true effects' covariance, and the inverse of all."""
         between, within = (
             np.reshape(x, (*np.shape(x)[:-1], 1, 1, 1)) for x in (tau2 - second, second)
         )

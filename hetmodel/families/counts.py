@@ -83,7 +83,7 @@ class Counted(Family):
 
 
 class Counts(Counted):
-    """Each study's exact likelihood, integrated over theta_i ~ N(mu, tau2) (Stijnen et al. 2010)."""
+    """Each exact likelihood, integrated over theta_i ~ N(mu, tau2) (Stijnen et al. 2010)."""
 
     measures, offers = tuple(LAWS), frozenset({LIKELIHOOD, HELD_MEAN})
     basis: ClassVar[Mapping[str, str]] = {"mu": "profile"}

@@ -42,7 +42,7 @@ def filled_in(batch: Batch) -> Batch:
 
 
 class Filled(Known):
-    """v_i = c_i u_i, where c_i differs among studies: SD^2 for a mean, CV^2 for a ratio of means."""
+    """v_i = c_i u_i, where c_i varies: SD^2 for a mean, CV^2 for a ratio of means."""
 
     offers = Known.offers | {FILLED}
 

@@ -279,7 +279,7 @@ def count_surface(
 
 @kernel
 def study_likelihoods(data: Data, counts: Array, law: int, mu: Array, tau: Array) -> Array:
-    """For one meta-analysis: each study's log-likelihood and two derivatives by mu, at each point."""
+    """For one meta-analysis: each study's log-likelihood and two derivatives by mu."""
     room = _room(data)
     problem = _load(data, counts, law, 0, 1, room)
     s, out = problem.studies, np.empty((3, len(mu), problem.n))

@@ -33,7 +33,7 @@ def _offsets(effect: Array) -> Array:
 def orchard(
     fit: Fit, *, ax: Axes | None = None, by: str | None = None, level: float = 0.95
 ) -> Axes:
-    """Each effect, sized by its precision, with the mean, its interval and the prediction interval."""
+    """Each effect, sized by its precision, with the mean and both intervals."""
     expect_fit(fit, "orchard")
     studies, parts = fit.studies, {"All": (fit, np.arange(fit.k))}
     if by is not None:

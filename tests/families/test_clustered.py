@@ -258,7 +258,8 @@ def test_pymc_against_a_grid(schools, tmp_path):
 
 
 def test_other_columns_come_from_the_treatments_row():
-    text = "study,arm,dose,altitude,events,n\nA,control,0,1999,5,50\nA,lo,1,,8,50\nB,hi,2,2001,9,50\nB,control,0,,4,50"
+    text = "study,arm,dose,altitude,events,n\nA,control,0,1999,5,50\nA,lo,1,,8,50\n"
+    text += "B,hi,2,2001,9,50\nB,control,0,,4,50"
     studies = read_text(text, measure="OR")
     assert (studies.column("dose").tolist(), studies.column("altitude").tolist()) == (
         [1, 2],
