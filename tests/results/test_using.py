@@ -23,7 +23,7 @@ def test_the_copy_follows_and_the_original_does_not(bcg):
     assert found == ["wald", "profile", "profile", "profile", "wald", "pivot", "higgins-thompson"]
     assert other.methods("mu")[0] == other.test("mu").method == "wald"
     assert other.to_dict()["quantities"]["mu"]["method"] == "wald"
-    assert "mean, by the Wald method" in other.methods_text()
+    assert "for the mean and for I2, by the Wald method" in other.methods_text()
     assert fit.table().equals(before)
     assert fit.using({"tau2": "profile"}).interval("I2").method == "q-profile"
     assert other.using(prediction="t").interval("mu").method == "wald"
