@@ -39,11 +39,10 @@ class Subgroups(Comparison):
     members: Mapping[str, Array] = field(default_factory=dict)  # positions among the studies
     calibrated_test: Test[float] | None = None
 
-    def tests_text(self, notes: bool = True) -> list[str]:
+    def tests_text(self) -> list[str]:
         tests = (x for x in (self.test, self.calibrated_test) if x and np.isfinite(x.p))
         return [
-            f"Test for differences: {test_text(x)}" + f". {x.note}" * (notes and bool(x.note))
-            for x in tests
+            f"Test for differences: {test_text(x)}" + f". {x.note}" * bool(x.note) for x in tests
         ]
 
     def to_dict(self) -> dict[str, Any]:
@@ -132,9 +131,7 @@ def subgroups(
         if not np.isfinite(test.p):
             remarks.append(
                 "The usual test cannot be made: a subgroup's mean has no finite standard error of "
-                "its "
-                "own. "
-                "Let the subgroups share tau2."
+                "its own. Let the subgroups share tau2."
             )
         if model.random and model.family is not Clustered:
             with notes_only():

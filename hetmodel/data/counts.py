@@ -69,7 +69,7 @@ def two_arms(table: Columns, measure: str) -> FromArms:
         table.exclude((a == 0) & (c == 0), "neither arm has an event")
     if measure == "IRR":
         add = _correction(table, (a == 0) | (c == 0))
-        y, v = np.log((a + add) * n2 / ((c + add) * n1)), 1.0 / (a + add) + 1.0 / (c + add)
+        y, v = rate_ratio(a + add, n1, c + add, n2)
         arms = {"events1": a, "time1": n1, "events2": c, "time2": n2}
     else:
         if measure != "RD":
@@ -78,6 +78,11 @@ def two_arms(table: Columns, measure: str) -> FromArms:
         add = _correction(table, (a == 0) | (c == 0) | (a == n1) | (c == n2))
         y, v = two_by_two(measure, a + add, n1 - a + add, c + add, n2 - c + add)
     return FromArms(np.where(table.reasons == "", y, np.nan), v, arms)
+
+
+def rate_ratio(a: Array, time1: Array, c: Array, time2: Array) -> tuple[Array, Array]:
+    """The log ratio of two rates of events, and its variance."""
+    return np.log(a * time2 / (c * time1)), 1.0 / a + 1.0 / c
 
 
 def two_by_two(measure: str, a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array]:

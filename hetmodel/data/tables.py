@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hetmodel.data.batch import Batch, count_names, make_batch, refuse_cells
-from hetmodel.data.counts import one_count, two_by_two
+from hetmodel.data.counts import one_count, rate_ratio, two_by_two
 from hetmodel.data.places import as_floats
 from hetmodel.data.scales import scale_of
 from hetmodel.data.studies import REPORTED, Record, Studies, restore
@@ -25,7 +25,7 @@ def effects_of(measure: str, a: Any, n1: Any, c: Any = 0.0, n2: Any = 0.0) -> di
         effect, variance = one_count(measure, a, n1, add)
     elif measure == "IRR":
         add = 0.5 * ((a == 0) | (c == 0))
-        effect, variance = np.log((a + add) * n2 / ((c + add) * n1)), 1 / (a + add) + 1 / (c + add)
+        effect, variance = rate_ratio(a + add, n1, c + add, n2)
     else:
         add = 0.5 * ((a == 0) | (c == 0) | (a == n1) | (c == n2))
         effect, variance = two_by_two(measure, a + add, n1 - a + add, c + add, n2 - c + add)

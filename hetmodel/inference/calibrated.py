@@ -22,7 +22,7 @@ _OUTWARD = np.array([-1.0, 1.0])
 
 
 @cache
-def _nodes(count: int) -> Array:
+def legendre_nodes(count: int) -> Array:
     return frozen(special.roots_legendre(count))
 
 
@@ -31,7 +31,7 @@ def mixed_limits(batch: Batch, pivot: Array, new: bool, level: float, rows: int 
 
     `pivot` marks the replicates that take Q's confidence distribution if they are small enough.
     """
-    out, nodes = np.full((rows, len(batch)), np.nan), _nodes(48 if level <= 0.95 else 192)
+    out, nodes = np.full((rows, len(batch)), np.nan), legendre_nodes(48 if level <= 0.95 else 192)
     arguments = (frozen(pivot & (batch.df <= 2), bool), 1.0 * new, 0.5 - 0.5 * level)
     batch.run(calibrated_limits, 150, nodes, *arguments, z_value(level), out)
     return out.T

@@ -173,7 +173,7 @@ def _variance(e: Estimates, request: Request) -> Limits:
 def _cv(e: Estimates, level: float) -> Limits:
     """PropImp, from the calibrated intervals for tau2 and for mu."""
     z, size, mu = z_value(level), np.abs(e.mu), QUANTITIES["mu"]
-    mean = e.method(mu, "calibrated").function(e, Request(mu, level)).values
+    mean = e.mean_limits("calibrated", Request(mu, level)).values
     reach = np.abs(mean - e.mu[:, None]).max(axis=1)
 
     def without(family: Family, rows: Array) -> Array:

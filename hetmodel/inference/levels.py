@@ -99,7 +99,7 @@ def _level_limits(calibrated: bool) -> Callable[[Estimates, Request], Limits]:
             return Limits(_own(e, BETWEEN if name == "tau2_between" else WITHIN, cut)[0])
         between, within, left = e.cached(("points", cut.tobytes()), lambda: _points(e, cut))
         mu = QUANTITIES["mu"]
-        mean = e.method(mu, "cr2").function(e, Request(mu, request.level)).values
+        mean = e.mean_limits("cr2", Request(mu, request.level)).values
         size, reach = np.abs(e.mu)[:, None], 0.5 * np.diff(mean) * left
         lower, upper = (
             request.quantity.function(Point(e.family, np.maximum(x, 0.0), between + within, within))

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 
 import numpy as np
-from scipy import special
 
 from hetmodel.families.base import HELD_MEAN, LIKELIHOOD
 from hetmodel.inference.base import RANDOM, Limits, Request, interval
-from hetmodel.inference.calibrated import around_the_mean
+from hetmodel.inference.calibrated import around_the_mean, legendre_nodes
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.mean_intervals import TAILS
 from hetmodel.inference.measures import (
@@ -29,7 +28,6 @@ from hetmodel.kernels.threads import frozen
 
 _LARGEST_TAU = 10.0  # of the calibrated mixture: on a log scale, far beyond any real effect
 _FAR = 40.0**2  # a tau2 that stands for infinity
-_NODES = special.roots_legendre(32)
 _WILD = (
     "The estimate is infinite, or tau is very large, so these are the limits of the profile "
     "likelihood cut at t squared. There may be no finite one."
@@ -110,7 +108,7 @@ def _cv(calibrated: bool) -> Callable[[Estimates, Request], Limits]:
         ]
         cut, mu = critical(e, level, calibrated)[:, None], QUANTITIES["mu"]
         name = (e.family.defaults if calibrated else e.family.basis)["mu"]
-        mean = e.method(mu, name).function(e, Request(mu, level)).values
+        mean = e.mean_limits(name, Request(mu, level)).values
         reach = np.abs(mean - e.mu[:, None]).max(axis=1)[:, None]
         tau = low + (high - low) * np.sin(np.linspace(0.0, 0.5 * np.pi, 49)) ** 2
         heights = _heights(e, tau * tau, calibrated or bool(e.estimator.restricted))
@@ -158,18 +156,19 @@ def _profile(e: Estimates, cut: Array | float) -> Array:
 
 def _mixed(e: Estimates, new: bool, level: float, width: int = 2) -> Array:
     def parts() -> tuple[Array, Array, Array, Array]:
-        tau2, slope = _along(e, 0.5 * (_NODES[0] + 1.0), _LARGEST_TAU**2)
+        nodes, weights = legendre_nodes(32)
+        tau2, slope = _along(e, 0.5 * (nodes + 1.0), _LARGEST_TAU**2)
         first = e.family.at(tau2, logs=True)
         # A second rule, over only the part that has mass, follows a peak however sharp.
         logs = first.restricted + np.log(slope * np.sqrt(first.trace))
         has, x = (
             logs > np.nanmax(logs, 1, initial=-1e300, keepdims=True) - 14,
-            np.r_[0, 0.5 * (_NODES[0] + 1), 1],
+            np.r_[0, 0.5 * (nodes + 1), 1],
         )
         left, right = x[has.argmax(axis=1), None], x[33 - has[:, ::-1].argmax(axis=1), None]
         tau2, slope = _along(e, left + (right - left) * x[1:-1], _LARGEST_TAU**2)
         found = e.family.at(tau2, logs=True)
-        logs = found.restricted + np.log(_NODES[1] * slope * np.sqrt(found.trace))
+        logs = found.restricted + np.log(weights * slope * np.sqrt(found.trace))
         return logs, found.mu, found.variance, tau2
 
     logs, mean, variance, tau2 = e.cached("mixture", parts)
