@@ -13,7 +13,6 @@ from hetmodel.inference.base import RANDOM, Limits, Request, interval
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.mean_intervals import TAILS
 from hetmodel.inference.measures import MEAN, PREDICTION, QUANTITIES
-from hetmodel.inference.numerics import z_value
 from hetmodel.kernels.calibrated import calibrated_limits
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.threads import frozen
@@ -33,7 +32,7 @@ def mixed_limits(batch: Batch, pivot: Array, new: bool, level: float, rows: int 
     """
     out, nodes = np.full((rows, len(batch)), np.nan), legendre_nodes(48 if level <= 0.95 else 192)
     arguments = (frozen(pivot & (batch.df <= 2), bool), 1.0 * new, 0.5 - 0.5 * level)
-    batch.run(calibrated_limits, 150, nodes, *arguments, z_value(level), out)
+    batch.run(calibrated_limits, 50, nodes, *arguments, out)
     return out.T
 
 

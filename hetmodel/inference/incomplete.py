@@ -15,14 +15,14 @@ from hetmodel.inference.calibrated import around_the_mean, mixed_limits
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.mean_intervals import TAILS
 from hetmodel.inference.measures import LOGITS, MEAN, PREDICTION, QUANTITIES, VARIANCE, Point
-from hetmodel.inference.numerics import bracketed_root, lowest, t_value, z_value
+from hetmodel.inference.numerics import bracketed_root, lowest, z_value
 from hetmodel.inference.ratio_intervals import for_cv, with_edges
-from hetmodel.inference.region import Region
+from hetmodel.inference.region import Region, ScaledRegion
 from hetmodel.inference.variance_intervals import EMPTY
 from hetmodel.kernels import profile
 from hetmodel.kernels.calibrated import limits_without_variances
 from hetmodel.kernels.jit import Array
-from hetmodel.kernels.threads import frozen
+from hetmodel.kernels.threads import each, frozen
 
 _ONE_SIGMA2 = (
     "With no variance reported this assumes one SD for all studies. Where SDs differ as real ones "
@@ -61,7 +61,7 @@ def _located(e: Estimates, new: bool, level: float, width: int = 2) -> Array:
     def without(family: Family, rows: Array) -> Array:
         batch, out = family.batch, np.full((width, len(rows)), np.nan)
         nodes = _shares(64 if batch.k.max() <= 40 else 256)
-        arguments = (1.0 * new, 0.5 - 0.5 * level, frozen(t_value(batch.df, level)), out)
+        arguments = (1.0 * new, 0.5 - 0.5 * level, out)
         batch.run(limits_without_variances, 200, nodes, *arguments)
         return out.T
 
@@ -91,15 +91,19 @@ def _below(family: Family, tau2: Array) -> Array:
     """
     assert isinstance(family, Filled)
     batch, (scatter, count) = family.batch, family.scatter
-    sums, squares = np.zeros(tau2.shape), np.zeros(tau2.shape)
-    variance = np.where(family.imputed, batch.variance, 0.0)
-    for v in variance.T[family.imputed.any(axis=0), :, None]:
-        part = v / np.maximum(v + tau2, 1e-300)
-        sums, squares = sums + part, squares + part * part
-    k, df, scatter = batch.k[:, None], batch.df[:, None], scatter[:, None]
-    first = df / (1.0 + 1.5 * scatter * squares / k)
-    second = np.maximum(2.0 * count[:, None] / (scatter * np.square(sums / k) + 1e-9), 1.0)
-    return special.fdtr(first, second, batch.at(tau2).q / df)
+    variance = np.where(family.imputed, batch.variance, 0.0)[:, family.imputed.any(axis=0)]
+    q = batch.at(tau2).q
+
+    def block(rows: slice) -> Array:
+        own = variance[rows].T[:, :, None]
+        part = own / np.maximum(own + tau2[rows], 1e-300)
+        k, df, spread = (x[rows, None] for x in (batch.k, batch.df, scatter))
+        first = df / (1.0 + 1.5 * spread * np.square(part).sum(axis=0) / k)
+        second = 2.0 * count[rows, None] / (spread * np.square(part.sum(axis=0) / k) + 1e-9)
+        return special.fdtr(first, np.maximum(second, 1.0), q[rows] / df)
+
+    size = max(40_000 // (tau2.shape[1] * max(variance.shape[1], 8)), 1)
+    return np.concatenate(each(block, [slice(at, at + size) for at in range(0, len(q), size)]))
 
 
 def f_profile(family: Family, level: float) -> Array:
@@ -127,15 +131,24 @@ def f_profile(family: Family, level: float) -> Array:
     return np.where(np.isnan(p[:, :1]), np.nan, np.where(zero, 0.0, root))
 
 
-def _regions(family: Family, level: float, limits: Callable[[Region], Array]) -> Array:
+def _regions(
+    e: Estimates, family: Family, level: float, limits: Callable[[Region], Array]
+) -> Array:
     """Over the restricted likelihood's region, with its cut times k / (k - 1).
 
     With one residual degree of freedom that likelihood is flat, and the full one stands in.
     """
     df = family.batch.df
-    found = limits(Region(family, True, level, (df + 1.0) / df))
+
+    def region(restricted: bool) -> Region:
+        return e.cached(
+            ("scaled", restricted, level),
+            lambda: ScaledRegion(family, restricted, level, (df + 1.0) / df),
+        )
+
+    found = limits(region(True))
     if (df == 1).any():
-        found[df == 1] = limits(Region(family, False, level, 2.0))[df == 1]
+        found = np.where(df[:, None] == 1, limits(region(False)), found)
     return found
 
 
@@ -153,7 +166,7 @@ def _variance(e: Estimates, request: Request) -> Limits:
         def measure(tau2: Array, sigma2: Array | None) -> Array:
             return function(Point(family, None, tau2, sigma2))
 
-        return _regions(family, level, lambda region: region.limits(measure=measure))
+        return _regions(e, family, level, lambda region: region.limits(measure=measure))
 
     def with_some(family: Family, rows: Array) -> Array:
         tau2, sigma2 = _tau2_limits(e, family, level), e.point.second
@@ -178,7 +191,7 @@ def _cv(e: Estimates, level: float) -> Limits:
 
     def without(family: Family, rows: Array) -> Array:
         se = reach[rows] / z / np.sqrt(1.0 + 1.0 / family.batch.df)  # as the region is wider
-        return _regions(family, level, lambda x: x.limits(profile.RATIO, mean=size[rows], se=se))
+        return _regions(e, family, level, lambda x: x.limits(profile.RATIO, mean=size[rows], se=se))
 
     def with_some(family: Family, rows: Array) -> Array:
         low, high = np.sqrt(_tau2_limits(e, family, level)).T[:, :, None]

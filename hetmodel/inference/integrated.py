@@ -24,8 +24,7 @@ def integrated(estimates: Estimates, *, over_both: bool = False) -> Mixture:
         sigma = prior_rows(np.where(closed, FIXED, REFERENCE), 1.0)
         # The error estimate is for interpolation within a panel; sums over nodes do far better.
         tolerance = 1e-5 if over_both or closed.all() else 2e-3
-        return Mixture(
-            batch, tau, sigma, df=np.where(closed, batch.df, np.inf), tolerance=tolerance
-        )
+        df, rough = np.where(closed, batch.df, np.inf), not (over_both or closed.all())
+        return Mixture(batch, tau, sigma, df=df, tolerance=tolerance, rough=rough)
 
     return estimates.cached(("integrated", over_both), build)

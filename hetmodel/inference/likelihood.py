@@ -177,7 +177,7 @@ def _mixed(e: Estimates, new: bool, level: float, width: int = 2) -> Array:
         np.stack([logs, mean, np.sqrt(variance + new * tau2)], 1),
     )
     usable = np.isfinite(mean).all(axis=1) & ~np.isnan(e.family.df + e.mu)
-    normal_mixture(layers, frozen(usable, bool), 0.5 - 0.5 * level, z_value(level), out)
+    normal_mixture(layers, frozen(usable, bool), 0.5 - 0.5 * level, out)
     return out.T
 
 

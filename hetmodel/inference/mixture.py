@@ -94,14 +94,15 @@ class Mixture:
         df: Any = np.inf,
         rows: Array | None = None,
         tolerance: float = 1e-6,
+        rough: bool = False,
     ) -> None:
-        self.batch, self.tolerance = batch, tolerance
+        self.batch, self.settings = batch, (tolerance, rough)
         self.rows = np.arange(len(batch)) if rows is None else rows
         count = len(self.rows)
         self.priors = [np.broadcast_to(x, (count, 6)) for x in (tau_priors, sigma_priors)]
         self.df = np.broadcast_to(df, count)
         flat = not batch.missing.any() or (self.priors[1][:, 0] == quadrature.FIXED).all()
-        size = 256 if flat else 8
+        size = 256 if flat else 32 if rough else 8
         self._spans = [slice(at, at + size) for at in range(0, count, size)]
         self._kept: dict[int, _Part] = {}
         self._panels_kept = 0
@@ -111,7 +112,7 @@ class Mixture:
             return self._kept[span.start]
         rows, (tau, sigma) = self.rows[span], (frozen(prior[span]) for prior in self.priors)
         *found, integral = quadrature.cover_density(
-            self.batch.data, frozen(rows, np.int64), tau, sigma, self.tolerance
+            self.batch.data, frozen(rows, np.int64), tau, sigma, *self.settings
         )
         scaled = np.repeat(tau[:, 0] == quadrature.SHARE, np.diff(found[1]))
         if scaled.any():  # the grid was over tau / sigma

@@ -13,6 +13,7 @@ from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.numerics import lowest, z_value
 from hetmodel.kernels import profile
 from hetmodel.kernels.jit import Array
+from hetmodel.kernels.scaled import scaled_region
 from hetmodel.kernels.threads import frozen
 
 
@@ -75,3 +76,36 @@ class Region:
             return sign * np.fmin(lowest(along, rows)[0], at_top)
 
         return np.column_stack([extreme(1.0), extreme(-1.0)])
+
+
+class ScaledRegion(Region):
+    """Where no variance is known, most limits need a search in one dimension only."""
+
+    def _search(self, mean: Array | float, se: Array | float) -> Array:
+        given = frozen(np.column_stack(np.broadcast_arrays(self.floor, mean, se)))
+        out = np.empty((len(self.batch), 3, 2))
+        self.batch.run(scaled_region, 200, self.restricted, given, out)
+        return out
+
+    @lazy
+    def _edges(self) -> Array:
+        return self._search(np.nan, np.nan)
+
+    def limits(
+        self,
+        what: int = profile.TAU2,
+        measure: Callable[[Array, Array | None], Array] = lambda values, sigma2: values,
+        mean: Array | float = 0.0,
+        se: Array | float = 0.0,
+    ) -> Array:
+        if what == profile.RATIO:
+            return self._search(mean, se)[:, 0]
+        if what == profile.TAU2:
+            tau2, between, within = self._edges.transpose(1, 0, 2)
+            size = tau2[:, 1:]
+            plain, other, both = measure(size * [1.0, 1.0, 3.0], size * [1.0, 3.0, 3.0]).T
+            if np.array_equal(plain, other, equal_nan=True):  # it depends on tau2 alone
+                return measure(tau2, size)
+            if np.allclose(plain, both, 1e-9, 0.0, equal_nan=True):  # on tau2 / sigma2 alone
+                return measure(between, within)
+        return super().limits(what, measure, mean, se)

@@ -1,7 +1,7 @@
 """Limits for mu and for a new effect, from a mixture over the unknown heterogeneity.
 
 Each kernel writes out[:, r] = the lower limit, the upper limit, and the probability below 0.
-`nodes` holds a quadrature rule's points and weights.
+`nodes` holds a quadrature rule's points and weights, in a multiple of eight.
 """
 
 from __future__ import annotations
@@ -11,102 +11,94 @@ import math
 import numpy as np
 
 from hetmodel.kernels.jit import Array, inner, kernel
-from hetmodel.kernels.mixture import student_cdf
+from hetmodel.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    at_least,
+    at_most,
+    exp,
+    lane,
+    largest,
+    log,
+    or_else,
+    put,
+    ramp,
+    read,
+    sqrt,
+    summed,
+    write,
+)
+from hetmodel.kernels.quantiles import MASS, MEAN, SCALE, prepare, quantile, tail
 from hetmodel.kernels.rows import (
     Data,
     H,
     Row,
     U,
+    V,
     W,
     X,
+    likelihoods,
     load,
-    log_likelihood,
     residual_df,
     scratch,
     solve_at,
+    solve_lanes,
 )
 
-MASS, MEAN, SCALE = range(3)  # rows of a mixture's array
 _FURTHEST = math.asinh(30.0)
 
 
 @inner
-def _trace_of_square(row: Row) -> float:
-    """tr(P^2) at the weights just solved for."""
-    s, total, cross = row.s, 0.0, 0.0
-    if row.p:
-        for i in range(row.n):
-            total += s[W, i] ** 2 * (1.0 - 2.0 * s[H, i])
-        for a in range(X + row.p, X + 2 * row.p):
-            for b in range(X + row.p, X + 2 * row.p):
-                cross = 0.0
-                for i in range(row.n):
-                    cross += s[W, i] * s[a, i] * s[b, i]
-                total += cross * cross
-        return max(total, 1e-300)
-    weight = before = 0.0
+def _regression_trace(row: Row, tau2: float) -> float:
+    solve_at(row, tau2, 0.0)
+    s, total = row.s, 0.0
     for i in range(row.n):
-        weight += s[W, i]
+        total += s[W, i] ** 2 * (1.0 - 2.0 * s[H, i])
+    for a in range(X + row.p, X + 2 * row.p):
+        for b in range(X + row.p, X + 2 * row.p):
+            cross = 0.0
+            for i in range(row.n):
+                cross += s[W, i] * s[a, i] * s[b, i]
+            total += cross * cross
+    return max(total, 1e-300)
+
+
+@inner
+def _trace_of_square(row: Row, tau2: Lanes, variance: Lanes) -> Lanes:
+    """tr(P^2), given the variance of mu."""
+    total = cross = before = ramp(0.0, 0.0)
+    if row.p:
+        for j in range(WIDTH):
+            total = put(total, j, _regression_trace(row, lane(tau2, j)))
+        return total
     for i in range(row.n):  # as a sum of squares, since one study may have nearly all the weight
-        part = s[W, i] ** 2 / weight
-        total += (s[W, i] - part) ** 2
-        cross += part * before
-        before += part
+        w = 1.0 / (row.s[V, i] + tau2)
+        part = w * w * variance
+        total, cross, before = total + (w - part) * (w - part), cross + part * before, before + part
     return total + 2.0 * cross
 
 
 @inner
-def _quantile(parts: Array, df: float, sign: float, tail: float, deviate: float) -> float:
-    """The point beyond which `tail` lies, by Newton's method on the tail's log, in a bracket.
-
-    `deviate` is that point for one standard part; `sign` is 1 for the upper tail.
-    """
-    low, high, x, most = math.inf, -math.inf, 0.0, 0.0
-    for j in range(parts.shape[1]):
-        if parts[MASS, j] > 0.0:
-            own = sign * parts[MEAN, j] + deviate * parts[SCALE, j]
-            low, high = min(low, own), max(high, own)
-            if parts[MASS, j] > most:
-                most, x = parts[MASS, j], own
-    top = 1.0 / math.sqrt(2.0 * math.pi)
-    if df < math.inf:
-        top *= math.exp(math.lgamma(0.5 * df + 0.5) - math.lgamma(0.5 * df)) / math.sqrt(0.5 * df)
-    for _ in range(200):
-        beyond = density = 0.0
-        for j in range(parts.shape[1]):
-            if parts[MASS, j] > 0.0:
-                z = (x - sign * parts[MEAN, j]) / parts[SCALE, j]
-                fall = 0.5 * z * z if df == math.inf else 0.5 * (df + 1.0) * math.log1p(z * z / df)
-                beyond += parts[MASS, j] * student_cdf(-z, df)
-                density += parts[MASS, j] * math.exp(-fall) / parts[SCALE, j]
-        low, high = (x, high) if beyond > tail else (low, x)
-        gap = math.log(beyond / tail)
-        new = x + gap * beyond / (top * density)
-        if abs(gap) < 1e-5:  # the step's own error is about the square of that
-            return sign * new
-        x = new if low < new < high else 0.5 * (low + high)
-    return sign * x
-
-
-@inner
-def _summarise(parts: Array, df: float, tail: float, deviate: float, out: Array, r: int) -> None:
+def _summarise(parts: Array, count: int, df: float, goal: float, out: Array, r: int) -> None:
     """MASS holds the logs of the weights, in any unit."""
-    most, total, below = -math.inf, 0.0, 0.0
-    for j in range(parts.shape[1]):
-        most = max(most, parts[MASS, j])
-    for j in range(parts.shape[1]):
-        parts[MASS, j] = math.exp(parts[MASS, j] - most) if parts[MASS, j] > most - 32.0 else 0.0
-        total += parts[MASS, j]
+    write(parts, MASS, count, ramp(-math.inf, 0.0))
+    most, masses = -math.inf, ramp(0.0, 0.0)
+    for at in range(0, count, WIDTH):
+        most = max(most, largest(read(parts, MASS, at)))
+    for at in range(0, count, WIDTH):
+        mass = or_else(exp(read(parts, MASS, at) - most), 0.0)
+        write(parts, MASS, at, mass)
+        masses = masses + mass
+    total = summed(masses)
     if not total > 0.0:
         return
-    for j in range(parts.shape[1]):
-        parts[MASS, j] /= total
-        if len(out) > 2:
-            below += parts[MASS, j] * student_cdf(-parts[MEAN, j] / parts[SCALE, j], df)
-    out[0, r] = _quantile(parts, df, -1.0, tail, deviate)
-    out[1, r] = _quantile(parts, df, 1.0, tail, deviate)
+    for at in range(0, count, WIDTH):
+        write(parts, MASS, at, read(parts, MASS, at) * (1.0 / total))
+    count = prepare(parts, count, 1e-14)
+    out[0, r] = quantile(parts, count, df, -1.0, goal)
+    out[1, r] = quantile(parts, count, df, 1.0, goal)
     if len(out) > 2:
-        out[2, r] = below
+        out[2, r] = tail(parts, count, df, -1.0, 0.0)[0]
 
 
 @kernel
@@ -117,8 +109,7 @@ def calibrated_limits(
     nodes: Array,
     pivot: Array,
     new: float,
-    tail: float,
-    deviate: float,
+    goal: float,
     out: Array,
 ) -> None:
     """With known variances. `new` is 1 for a new effect and 0 for mu.
@@ -126,7 +117,8 @@ def calibrated_limits(
     tau2 has the restricted likelihood times its Jeffreys prior as weight or, in the replicates
     that `pivot` marks (at most two residual df), the confidence distribution that Q gives.
     """
-    s, parts = scratch(data), np.empty((3, nodes.shape[1] + 1))
+    count = nodes.shape[1]
+    s, parts = scratch(data), np.empty((3, count + 1 + WIDTH))
     for r in range(start, stop):
         row = load(data, r, s)
         df = residual_df(row)
@@ -134,31 +126,37 @@ def calibrated_limits(
             continue
         fit = solve_at(row, 0.0, 0.0)
         at_zero = math.erfc(math.sqrt(0.5 * fit.rss)) if df == 1 else math.exp(-0.5 * fit.rss)
-        parts[MASS, -1] = math.log(at_zero) if pivot[r] else -math.inf
-        parts[MEAN, -1], parts[SCALE, -1] = fit.mu, math.sqrt(fit.variance)
+        parts[MASS, count] = math.log(at_zero) if pivot[r] else -math.inf
+        parts[MEAN, count], parts[SCALE, count] = fit.mu, math.sqrt(fit.variance)
         offset, centre = 1.0 / fit.weight, max((fit.rss - df) / fit.trace, 0.0)
         for _ in range(3):  # from DerSimonian-Laird towards Paule-Mandel
             fit = solve_at(row, centre, 0.0)
             centre = max(centre + fit.rss * (fit.rss / df - 1.0) / max(fit.slope, 1e-300), 0.0)
-        solve_at(row, centre, 0.0)
+        tau2 = ramp(centre, 0.0)
+        square = _trace_of_square(row, tau2, ramp(solve_at(row, centre, 0.0).variance, 0.0))
         centre += offset
-        width = math.log1p(math.sqrt(2.0 / _trace_of_square(row)) / centre)
+        width = math.log1p(math.sqrt(2.0 / lane(square, 0)) / centre)
         first = math.asinh(math.log(offset / centre) / width)
         half = 0.5 * (_FURTHEST - first)
-        for j in range(nodes.shape[1]):
-            grown = math.exp(first + half * (nodes[0, j] + 1.0))
-            shifted = centre * math.exp(min(0.5 * width * (grown - 1.0 / grown), 200.0))
-            tau2 = max(shifted - offset, 0.0)
-            fit = solve_at(row, tau2, 0.0)
-            step = nodes[1, j] * half * width * 0.5 * (grown + 1.0 / grown) * shifted
+        for at in range(0, count, WIDTH):
+            grown = exp(first + half * (read(nodes, 0, at) + 1.0))
+            shrunk = 1.0 / grown
+            shifted = centre * exp(at_most(0.5 * width * (grown - shrunk), 200.0))
+            tau2 = at_least(shifted - offset, 0.0)
+            fits = solve_lanes(row, tau2, tau2, True)
+            step = read(nodes, 1, at) * half * width * 0.5 * (grown + shrunk) * shifted
             if pivot[r]:
-                chi = 1.0 / math.sqrt(2.0 * math.pi * max(fit.rss, 1e-300)) if df == 1 else 0.5
-                parts[MASS, j] = math.log(step * fit.slope * chi) - 0.5 * fit.rss
+                chi = (
+                    sqrt(2.0 * math.pi * at_least(fits.rss, 1e-300)) if df == 1 else ramp(2.0, 0.0)
+                )
+                mass = log(step * fits.slope / chi) - 0.5 * fits.rss
             else:
-                prior = math.log(step * math.sqrt(_trace_of_square(row)))
-                parts[MASS, j] = prior + log_likelihood(row, fit, True, False)
-            parts[MEAN, j], parts[SCALE, j] = fit.mu, math.sqrt(new * tau2 + fit.variance)
-        _summarise(parts, math.inf, tail, deviate, out, r)
+                prior = log(step * sqrt(_trace_of_square(row, tau2, fits.variance)))
+                mass = prior + likelihoods(row, fits, True, False)
+            write(parts, MASS, at, mass)
+            write(parts, MEAN, at, fits.mu)
+            write(parts, SCALE, at, sqrt(new * tau2 + fits.variance))
+        _summarise(parts, count + 1, math.inf, goal, out, r)
 
 
 @kernel
@@ -168,12 +166,11 @@ def limits_without_variances(
     data: Data,
     nodes: Array,
     new: float,
-    tail: float,
-    deviates: Array,
+    goal: float,
     out: Array,
 ) -> None:
     """With no variance known. The nodes are shares of heterogeneity, with their prior weights."""
-    s, parts = scratch(data), np.empty((3, nodes.shape[1]))
+    s, parts = scratch(data), np.empty((3, nodes.shape[1] + WIDTH))
     for r in range(start, stop):
         row = load(data, r, s)
         df = residual_df(row)
@@ -182,18 +179,23 @@ def limits_without_variances(
         log_unit = 0.0
         for i in range(row.n):
             log_unit += math.log(s[U, i]) / row.n
-        for j in range(nodes.shape[1]):
-            share = nodes[0, j]
-            fit = solve_at(row, share, (1.0 - share) * math.exp(-log_unit))
-            parts[MASS, j] = math.log(nodes[1, j]) + log_likelihood(row, fit, True, True)
-            parts[MEAN, j] = fit.mu
-            parts[SCALE, j] = math.sqrt(fit.rss / df * (new * share + fit.variance))
-        _summarise(parts, float(df), tail, deviates[r], out, r)
+        for at in range(0, nodes.shape[1], WIDTH):
+            share = read(nodes, 0, at)
+            fits = solve_lanes(row, share, (1.0 - share) * math.exp(-log_unit), True)
+            write(parts, MASS, at, log(read(nodes, 1, at)) + likelihoods(row, fits, True, True))
+            write(parts, MEAN, at, fits.mu)
+            write(parts, SCALE, at, sqrt(fits.rss / df * (new * share + fits.variance)))
+        _summarise(parts, nodes.shape[1], float(df), goal, out, r)
 
 
 @kernel
-def normal_mixture(parts: Array, usable: Array, tail: float, deviate: float, out: Array) -> None:
-    """For mixtures that are made elsewhere, of shape (replicates, 3, nodes). Overwrites them."""
-    for r in range(len(parts)):
+def normal_mixture(mixtures: Array, usable: Array, goal: float, out: Array) -> None:
+    """For mixtures that are made elsewhere, of shape (replicates, 3, nodes)."""
+    count = mixtures.shape[2]
+    parts = np.empty((3, count + WIDTH))
+    for r in range(len(mixtures)):
         if usable[r]:
-            _summarise(parts[r], math.inf, tail, deviate, out, r)
+            for layer in range(3):
+                for j in range(count):
+                    parts[layer, j] = mixtures[r, layer, j]
+            _summarise(parts, count, math.inf, goal, out, r)

@@ -9,16 +9,14 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from hetmodel.kernels.jit import Array, inner
+from hetmodel.kernels.jit import Array, inlined, inner
 
 # a given a + c is hypergeometric, or binomial by the sizes; a alone is binomial, or Poisson.
 HYPERGEOMETRIC, CONDITIONAL, BINOMIAL, POISSON = range(4)
 _PER_UNIT, _HALF = 8.0, 160
 KNOTS = 2 * _HALF + 1
-inlined = numba.njit(inline="always", _nrt=False, error_model="numpy")
 _Three = tuple[float, float, float]
 
 

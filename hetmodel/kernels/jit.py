@@ -1,109 +1,130 @@
-"""How kernels are compiled."""
+"""Mark functions as kernels, and choose for each call whether it runs compiled.
+
+Importing Numba takes longer than a small job does in Python, and compiling takes far longer. So a
+kernel starts uncompiled, and moves to machine code once its work has cost about as much as the
+move would. Work is counted in turns of loops, not in seconds, so that a run can be repeated.
+"""
 
 from __future__ import annotations
 
-import re
-import sys
-import zlib
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
-from typing import Any, NoReturn, TypeVar, cast
+from typing import Any, TypeVar, cast
 
-import numba
-from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.extending import intrinsic
+import numpy as np
 from numpy.typing import NDArray
 
-from hetmodel.errors import HetmodelError
+from hetmodel.errors import DataError
+from hetmodel.kernels import interpreted
+from hetmodel.kernels.translate import Source
 
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Fused multiply-add only: the other fastmath flags would lose NaN, infinity or the order of sums.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+# In turns of a loop, of about 3 microseconds: what all kernels may spend before the cache is
+# opened, and what each may spend before it is compiled. A call counts too, so that loops move on.
+WORTH_LOADING, WORTH_COMPILING, _CALL = 150_000, 1_500_000, 1_000
+_LARGE = 20_000  # numbers in an argument, past which Python is not even tried
+_PATHS = ("auto", "compiled", "python")
+
+
+class _Process:
+    spent = 0
+    compiling = False
 
 
 @cache
-def _digest(module: str) -> int:
-    """Numba notices a change in a kernel's own file, but not in a function that it calls. Naming
-    the cache after the file and all that it imports keeps an update from running old code.
+def path() -> str:
+    """HETMODEL_KERNELS, which can hold every kernel to one path."""
+    setting = os.environ.get("HETMODEL_KERNELS", "").strip() or "auto"
+    if setting not in _PATHS:
+        raise DataError(f"HETMODEL_KERNELS must be auto, compiled or python, not {setting!r}.")
+    return "python" if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0") else setting
+
+
+def compile_from_now_on() -> None:
+    """For work that must give the same last digits however it is shared out."""
+    _Process.compiling = True
+
+
+def _is_large(values: tuple) -> bool:
+    return any(
+        _is_large(x) if type(x) is tuple else type(x) is np.ndarray and x.size > _LARGE
+        for x in values
+    )
+
+
+class Kernel(Source):
+    """An entry point, which Python calls.
+
+    A run in Python may be given up and begun again compiled, so it must not read what it writes
+    into its arguments before it has written it.
     """
-    source = Path(__file__).with_name(f"{module}.py").read_bytes()
-    lines = re.findall(rb"(?m)^from hetmodel\.kernels(?:\.(\w+) import| import (.*))", source)
-    names = (x.decode() for line in lines for x in re.findall(rb"\w+", b" ".join(line)))
-    return zlib.crc32(source + repr([_digest(name) for name in names]).encode())
 
+    entry = True
 
-class _ForgivingCache(FunctionCache):
-    """A cache that cannot be read is compiled anew, and one that cannot be written is not kept."""
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self.spent, self.may_be_cached = 0, True
+        self.machine_code: Callable[..., Any] | None = None
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def __call__(self, *arguments: Any) -> Any:
+        if self.machine_code is not None:
+            return self.machine_code(*arguments)
+        if path() == "python":
+            return interpreted.run(self, arguments)
+        if path() == "auto" and not (_Process.compiling or _is_large(arguments)):
+            # Where Python raises, as for 0 / 0 in whole numbers, compiled code has an answer.
+            with suppress(interpreted.OverBudget, ArithmeticError, ValueError):
+                return self._cheapest(arguments)
+        from hetmodel.kernels import compiled
+
+        self.machine_code = compiled.dispatcher(self)
+        return self.machine_code(*arguments)
+
+    def _cheapest(self, arguments: tuple) -> Any:
+        if self.may_be_cached:
+            with suppress(interpreted.OverBudget):
+                return self._within(WORTH_LOADING - _Process.spent, arguments)
+            from hetmodel.kernels import compiled
+
+            if compiled.load(self, arguments):
+                raise interpreted.OverBudget
+            self.may_be_cached = False
+        return self._within(WORTH_COMPILING - self.spent, arguments)
+
+    def _within(self, budget: int, arguments: tuple) -> Any:
+        if budget <= 0:
+            raise interpreted.OverBudget
         try:
-            return super().load_overload(signature, context)
-        except Exception:  # unpickling damaged bytes can fail in any way
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(signature, compiled)
-
-
-def _refuse_without_jit(*arguments: Any) -> NoReturn:
-    raise HetmodelError("hetmodel's kernels must be compiled. Unset NUMBA_DISABLE_JIT.")
+            return interpreted.run(self, arguments, budget)
+        finally:
+            cost = interpreted.meter.turns + _CALL
+            self.spent += cost
+            _Process.spent += cost
 
 
 def kernel(function: F) -> F:
-    """Compile an entry point, which Python calls, and keep the machine code on disk."""
-    function.__qualname__ += f"_{_digest(function.__module__.rpartition('.')[2]):08x}"
-    if numba.config.DISABLE_JIT:
-        return cast(F, _refuse_without_jit)
-    compiled = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError):  # no writable folder for the cache
-        compiled._cache = _ForgivingCache(function)
-    return cast(F, compiled)
+    """An entry point. Its machine code is kept on disk, and releases the GIL."""
+    return cast(F, Kernel(function))
 
 
 def inner(function: F) -> F:
-    """Compile a function that only kernels call.
+    """A function that only kernels call.
 
     It may not allocate, and so need not count references to its arrays: in calls this small,
     the counting would cost more than the arithmetic. Any array it returns must be `borrowed`.
     """
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(**options, **_OPTIONS)(function))
+    return cast(F, Source(function))
 
 
-@intrinsic
-def borrowed(_: Any, array: Any) -> Any:
+def inlined(function: F) -> F:
+    """An inner function that is written out wherever it is called."""
+    return cast(F, Source(function, inline=True))
+
+
+def borrowed(array: Array) -> Array:
     """A view of an array that holds no reference to it. The owner must outlive the view."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        view = context.make_array(array)(context, builder, arguments[0])
-        view.meminfo = view.meminfo.type(None)
-        return view._getvalue()
-
-    return array(array), build
-
-
-class _Announcer(event.Listener):
-    """Explain the pause when a kernel is not in the cache yet."""
-
-    depth = 0  # Numba compiles one function at a time, under a lock
-
-    def on_start(self, happening: Any) -> None:
-        function = happening.data["dispatcher"].py_func
-        self.depth += 1
-        if self.depth == 1 and function.__module__.startswith(f"{__package__}."):
-            name = function.__name__.replace("_", " ")
-            print(f"hetmodel: compiling '{name}' (first use only)", file=sys.stderr)
-
-    def on_end(self, happening: Any) -> None:
-        self.depth -= 1
-
-
-event.register("numba:compile", _Announcer())
+    return array

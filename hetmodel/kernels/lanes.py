@@ -1,118 +1,114 @@
 """Eight doubles that do arithmetic as one number.
 
-A function written for a float then also runs on eight points at once, in vector registers.
-LLVM splits the vector to suit the processor. Its own vectoriser cannot do this for us: it works
-on the innermost loop, and twenty studies are too short a loop.
+A function written for a float then also runs on eight points at once. In Python the lanes are an
+array, and these functions say what each operation means; `vectors` compiles them for vector
+registers. LLVM's own vectoriser cannot do this for us: it works on the innermost loop, and twenty
+studies are too short a loop. Lanes have + - * / < > and abs, but no += (an array would be shared).
 """
 
 from __future__ import annotations
 
-import operator
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+import numpy as np
+from scipy import special
 
+Lanes = Any
 WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_STEPS = np.arange(WIDTH)
 
 
-class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+def ramp(start: float, step: float) -> Lanes:
+    return start + step * _STEPS
 
 
-@register_model(_Lanes)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+def powers(base: float) -> Lanes:
+    """1, base, base^2, ..., base^7."""
+    return base**_STEPS
 
 
-_LANES = _Lanes()
+def lane(lanes: Lanes, index: int) -> float:
+    return lanes[index]
 
 
-def _pack(builder: Any, values: list[Any]) -> Any:
-    vector = ir.Constant(_VECTOR, ir.Undefined)
-    for index, value in enumerate(values):
-        vector = builder.insert_element(vector, value, ir.Constant(ir.IntType(32), index))
-    return vector
+def put(lanes: Lanes, index: int, value: float) -> Lanes:
+    """A copy, with one number replaced."""
+    return np.where(index == _STEPS, value, lanes)
 
 
-@intrinsic
-def powers(_: Any, base: Any) -> Any:
-    """The lanes 1, base, base^2, ..., base^7."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = [ir.Constant(ir.DoubleType(), 1.0)]
-        while len(values) < WIDTH:
-            values.append(builder.fmul(values[-1], arguments[0]))
-        return _pack(builder, values)
-
-    return _LANES(types.float64), build
-
-
-@intrinsic
-def lane(_: Any, lanes: Any, index: Any) -> Any:
-    """One of the eight numbers."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.extract_element(*arguments)
-
-    return types.float64(_LANES, types.int64), build
-
-
-@intrinsic
-def column(_: Any, matrix: Any, row: Any, index: Any) -> Any:
+def column(matrix: Any, row: int, index: int) -> Lanes:
     """matrix[row : row + 8, index], with the last row standing in for any past the end."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(matrix)(context, builder, arguments[0])
-        number = arguments[1].type
-        last = builder.sub(builder.extract_value(array.shape, 0), number(1))
-        values = []
-        for step in range(WIDTH):
-            at = builder.add(arguments[1], number(step))
-            at = builder.select(builder.icmp_signed("<", at, last), at, last)
-            pointer = cgutils.get_item_pointer(context, builder, matrix, array, [at, arguments[2]])
-            values.append(builder.load(pointer))
-        return _pack(builder, values)
-
-    return _LANES(matrix, types.intp, types.intp), build
+    return matrix[np.minimum(row + _STEPS, len(matrix) - 1), index]
 
 
-def _vectors(builder: Any, arguments: Any) -> list[Any]:
-    return [x if x.type == _VECTOR else _pack(builder, [x] * WIDTH) for x in arguments]
+def read(matrix: Any, row: int, start: int) -> Lanes:
+    """matrix[row, start : start + 8], all of which must exist. Rows must be contiguous."""
+    return matrix[row, start + _STEPS]
 
 
-@intrinsic
-def or_else(_: Any, lanes: Any, other: Any) -> Any:
+def write(matrix: Any, row: int, start: int, lanes: Lanes) -> None:
+    matrix[row, start + _STEPS] = lanes
+
+
+def where(condition: Lanes, chosen: Lanes, other: Lanes) -> Lanes:
+    return np.where(condition, chosen, other)
+
+
+def or_else(lanes: Lanes, other: Lanes) -> Lanes:
     """The lanes, with `other` in place of each NaN."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first, second = _vectors(builder, arguments)
-        return builder.select(builder.fcmp_ordered("ord", first, first), first, second)
-
-    return _LANES(_LANES, other), build
+    return np.where(np.isnan(lanes), other, lanes)
 
 
-def _define(operation: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*_vectors(builder, arguments), flags=("contract",))
-
-        return _LANES(left, right), build
-
-    @overload(operation)
-    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the signatures
-        if _LANES in (left, right) and {left, right} <= {_LANES, types.float64}:
-            return lambda left, right: apply(left, right)
-        return None
+def at_least(lanes: Lanes, floor: Lanes) -> Lanes:
+    return np.where(lanes < floor, floor, lanes)
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+def at_most(lanes: Lanes, ceiling: Lanes) -> Lanes:
+    return np.where(lanes > ceiling, ceiling, lanes)
+
+
+def summed(lanes: Lanes) -> float:
+    return lanes.sum()
+
+
+def largest(lanes: Lanes) -> float:
+    """Passing over NaN, as `smallest` does."""
+    return np.fmax.reduce(lanes)
+
+
+def smallest(lanes: Lanes) -> float:
+    return np.fmin.reduce(lanes)
+
+
+def mantissa(lanes: Lanes) -> Lanes:
+    """m in [1/2, 1), where a positive normal number is m 2^e."""
+    return np.frexp(lanes)[0]
+
+
+def exponent(lanes: Lanes) -> Lanes:
+    return 1.0 * np.frexp(lanes)[1]
+
+
+def sqrt(lanes: Lanes) -> Lanes:
+    return np.sqrt(lanes)
+
+
+def exp(lanes: Lanes) -> Lanes:
+    """Compiled, it is 0 below -708 and infinite above 709."""
+    return np.exp(lanes)
+
+
+def log(lanes: Lanes) -> Lanes:
+    return np.log(lanes)
+
+
+def log1p(lanes: Lanes) -> Lanes:
+    return np.log1p(lanes)
+
+
+def atan(lanes: Lanes) -> Lanes:
+    return np.arctan(lanes)
+
+
+def normal_cdf(lanes: Lanes) -> Lanes:
+    return special.ndtr(lanes)

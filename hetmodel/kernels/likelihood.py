@@ -196,24 +196,32 @@ def tau_line(row: Row, sigma2: float, restricted: bool) -> Line:
 
 
 @inner
-def _fit_without_variances(row: Row, restricted: bool) -> tuple[float, float]:
-    """Write the variances as c (1 + t z), with z the u's rescaled to [0, 1], and search t."""
+def scaled_line(row: Row, restricted: bool) -> tuple[Line, float]:
+    """With no variance known they are c (1 + t z), with z the u's rescaled to [0, 1].
+
+    Also gives the range of the u's: tau2 is c (1 - t / top), and sigma2 is c t over that range.
+    """
     s = row.s
     least, most = math.inf, 0.0
     for i in range(row.n):
         least, most = min(least, s[U, i]), max(most, s[U, i])
-    # One residual has one variance, so its likelihood cannot tell two components apart either.
-    if most - least <= SAME_SIZE * most or (restricted and residual_df(row) < 2):
-        return math.nan, math.nan
     for i in range(row.n):
         s[A, i], s[B, i] = 1.0, (s[U, i] - least) / (most - least)
-    line = Line(row, 1.0, (most - least) / least, restricted, True)
+    return Line(row, 1.0, (most - least) / least, restricted, True), most - least
+
+
+@inner
+def _fit_without_variances(row: Row, restricted: bool) -> tuple[float, float]:
+    line, gap = scaled_line(row, restricted)
+    # One residual has one variance, so its likelihood cannot tell two components apart either.
+    if line.top <= SAME_SIZE or (restricted and residual_df(row) < 2):
+        return math.nan, math.nan
     t = min(peaks(line, math.inf)[0], line.top)
     _weigh(line, t)
     c = solve(row).rss / (residual_df(row) if restricted else row.n)
     if not c > 0.0:
         return math.nan, math.nan
-    return c * (1.0 - t / line.top), c * t / (most - least)
+    return c * (1.0 - t / line.top), c * t / gap
 
 
 @inner

@@ -14,7 +14,19 @@ import math
 import numpy as np
 
 from hetmodel.kernels.jit import Array, inner, kernel
-from hetmodel.kernels.quadrature import MASS, NODES, ORDER, WEIGHTS
+from hetmodel.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    largest,
+    log,
+    normal_cdf,
+    read,
+    smallest,
+    summed,
+    write,
+)
+from hetmodel.kernels.quadrature import MASS, NODES, ORDER, RULE, WEIGHTS
+from hetmodel.kernels.quantiles import prepare, quantile, tail
 from hetmodel.kernels.search import root_finder
 
 POINT, STUDENT, RATIO = range(3)
@@ -28,32 +40,44 @@ def _normal_cdf(z: float) -> float:
 
 
 @inner
-def student_cdf(t: float, df: float) -> float:
-    """For whole df: Abramowitz and Stegun 26.7.3-4, and past 200 Hill's (1970) expansion."""
-    if df == math.inf:
-        return _normal_cdf(t)
-    if df > 200.0:
-        square = (df - 0.5) * math.log1p(t * t / df)
-        z = math.sqrt(square) * (1.0 + (square + 3.0) / (48.0 * (df - 0.5) ** 2))
-        return _normal_cdf(math.copysign(z, t))
-    cos2 = df / (df + t * t)
-    odd = int(df) % 2
-    total, term = 0.0, 1.0
-    for j in range(odd + 1, int(df), 2):
-        total += term
-        term *= cos2 * (j / (j + 1.0))
-    tangent = t / math.sqrt(df)
-    if odd:
-        return 0.5 + (math.atan(tangent) + tangent * cos2 * total) / math.pi
-    return 0.5 + 0.5 * tangent * math.sqrt(cos2) * total
+def _polynomial(x: Lanes, coefficients: Array) -> Lanes:
+    """At a float, or at eight."""
+    value = coefficients[ORDER - 1] * x + coefficients[ORDER - 2]
+    for j in range(ORDER - 3, -1, -1):
+        value = value * x + coefficients[j]
+    return value
+
+
+_zero = root_finder(_polynomial)
 
 
 @inner
-def _polynomial(coefficients: Array, x: float) -> float:
-    value = 0.0
-    for j in range(ORDER - 1, -1, -1):
-        value = value * x + coefficients[j]
-    return value
+def _interpolate(mass: Array, work: Array) -> None:
+    """Fill work[1:] with polynomials for work[0], for the mass, and for its integral over x."""
+    for j in range(ORDER):
+        z = density = 0.0
+        for i in range(ORDER):
+            z += _TO_POWERS[j, i] * work[0, i]
+            density += _TO_POWERS[j, i] * mass[i]
+        work[1, j], work[2, j], work[3, j] = z, density, density / (j + 1.0)
+
+
+@inner
+def _area(left: float, right: float, work: Array) -> float:
+    return right * _polynomial(right, work[3]) - left * _polynomial(left, work[3])
+
+
+@inner
+def _positive_share(mass: Array, work: Array) -> float:
+    """The integral of the mass over the part of one panel where work[0] is not below 0."""
+    _interpolate(mass, work)
+    total, left = 0.0, -1.0
+    for j in range(1, ORDER):
+        before, now = work[0, j - 1], work[0, j]
+        if (before < 0.0) != (now < 0.0):
+            cross = _zero(NODES[j - 1], before, NODES[j], now, 1.0, work[1])
+            total, left = total + (_area(left, cross, work) if now < 0.0 else 0.0), cross
+    return total if work[0, -1] < 0.0 else total + _area(left, 1.0, work)
 
 
 @inner
@@ -62,68 +86,57 @@ def _steep_share(mass: Array, work: Array) -> float:
 
     Marches across the panel in steps over which z moves little or Phi(z) is 0 or 1.
     """
-    z, density, area = work[1], work[2], work[3]
-    for j in range(ORDER):
-        z[j] = density[j] = 0.0
-        for i in range(ORDER):
-            z[j] += _TO_POWERS[j, i] * work[0, i]
-            density[j] += _TO_POWERS[j, i] * mass[i]
-        area[j] = density[j] / (j + 1.0)
+    _interpolate(mass, work)
+    z, density = work[1], work[2]
     total, left, step, at_left = 0.0, -1.0, 0.5, work[0, 0]
     while left < 1.0:
         right = min(left + step, 1.0)
-        at_right = _polynomial(z, right)
+        at_right = _polynomial(right, z)
         if min(at_left, at_right) > _CERTAIN:
-            total += right * _polynomial(area, right) - left * _polynomial(area, left)
+            total += _area(left, right, work)
         elif max(at_left, at_right) > -_CERTAIN:
             if abs(at_right - at_left) > 4.0 and step > 1e-13:
                 step *= 0.25
                 continue
             half = 0.5 * (right - left)
-            for j in range(ORDER):
-                x = left + half * (NODES[j] + 1.0)
-                share = _normal_cdf(_polynomial(z, x))
-                total += half * WEIGHTS[j] * _polynomial(density, x) * share
+            x = left + half * (read(RULE, 0, 1) + 1.0)
+            inside = read(RULE, 1, 1) * _polynomial(x, density) * normal_cdf(_polynomial(x, z))
+            end = WEIGHTS[0] * _polynomial(left, density) * _normal_cdf(at_left)
+            total += half * (end + summed(inside))
         left, at_left, step = right, at_right, min(2.0 * step, 0.5)
     return total
 
 
 @inner
-def _share(mass: Array, work: Array) -> float:
-    """The integral over one panel of mass * Phi(z), with z in work[0]."""
-    low, high, total = math.inf, -math.inf, 0.0
-    for j in range(ORDER):
-        low, high = min(low, work[0, j]), max(high, work[0, j])
-    if high < -_CERTAIN:
+def _share(panel: Array, first: float, others: Lanes, sharp: bool, work: Array) -> float:
+    """The integral over one panel of mass * Phi(z), or if `sharp` of the mass where z >= 0."""
+    low, high = min(first, smallest(others)), max(first, largest(others))
+    certain = 0.0 if sharp else _CERTAIN
+    if high < -certain:
         return 0.0
-    if low < _CERTAIN and high - low > 4.0:
-        return _steep_share(mass, work)
-    for j in range(ORDER):
-        total += WEIGHTS[j] * mass[j] * (1.0 if low > _CERTAIN else _normal_cdf(work[0, j]))
-    return total
+    end, mass = WEIGHTS[0] * panel[MASS, 0], read(RULE, 1, 1) * read(panel, MASS, 1)
+    if low >= certain:
+        return end + summed(mass)
+    if not (sharp or high - low > 4.0):
+        return end * _normal_cdf(first) + summed(mass * normal_cdf(others))
+    work[0, 0] = first
+    write(work, 0, 1, others)
+    return _positive_share(panel[MASS], work) if sharp else _steep_share(panel[MASS], work)
 
 
 @inner
 def _excess(x: float, context: tuple) -> float:
     """P(quantity <= x), less the target."""
-    panels, values, first, last, kind, df, work, target = context
-    total = 0.0
+    panels, values, first, last, kind, work, target = context
+    a, b, total = values[0], values[-1], 0.0
     shrink = math.exp(min(-x, 300.0)) if kind == RATIO else 0.0
     for i in range(first, last):
-        mass = panels[i, MASS]
-        if kind == STUDENT:
-            for j in range(ORDER):
-                z = (x - values[0, i, j]) / values[1, i, j]
-                total += WEIGHTS[j] * mass[j] * student_cdf(z, df)
-        elif kind == POINT:
-            for j in range(ORDER):
-                work[0, j] = 1e11 * (x - values[0, i, j])
-            total += _share(mass, work)
+        if kind == POINT:
+            total += _share(panels[i], x - a[i, 0], x - read(a, i, 1), True, work)
         else:
             for sign in (1.0, -1.0):
-                for j in range(ORDER):
-                    work[0, j] = sign * values[0, i, j] - shrink * values[1, i, j]
-                total += _share(mass, work)
+                z = sign * read(a, i, 1) - shrink * read(b, i, 1)
+                total += _share(panels[i], sign * a[i, 0] - shrink * b[i, 0], z, False, work)
     return total - target
 
 
@@ -136,16 +149,42 @@ _offset = root_finder(_excess_past)
 
 
 @inner
-def _middle(context: tuple) -> tuple[float, float]:
-    """A central value of the quantity, and a rough scale."""
-    panels, values, first, last, kind = context[:5]
-    centre = scale = 0.0
+def _middle(panels: Array, values: Array, first: int, last: int, kind: int) -> float:
+    """A central value of the quantity, from the nodes but the first of each panel."""
+    centre = weight = 0.0
     for i in range(first, last):
-        for j in range(ORDER):
-            weight, a, b = WEIGHTS[j] * panels[i, MASS, j], values[0, i, j], values[-1, i, j]
-            centre += weight * (math.log(b / (abs(a) + 1.0)) if kind == RATIO else a)
-            scale += weight * b
-    return centre, scale if kind == STUDENT else 0.4
+        mass, value = read(RULE, 1, 1) * read(panels[i], MASS, 1), read(values[0], i, 1)
+        if kind == RATIO:
+            value = log(read(values[-1], i, 1) / (abs(value) + 1.0))
+        centre, weight = centre + summed(mass * value), weight + summed(mass)
+    return centre / weight
+
+
+@inner
+def _invert(centre: float, p: float, context: tuple) -> float:
+    x = centre + 2.0 * (p**0.14 - (1.0 - p) ** 0.14)  # as for a normal with an SD of 0.4
+    excess = _excess(x, context)
+    step = math.copysign(0.12, -excess)
+    for _ in range(80):
+        beyond = _excess(x + step, context)
+        if beyond * excess <= 0.0:
+            # Solve relative to x: the tolerance must not follow the origin.
+            return x + _offset(0.0, excess, step, beyond, 0.4, (x, context))
+        x, excess, step = x + step, beyond, 2.5 * step
+    return -excess * math.inf
+
+
+@inner
+def _gather(panels: Array, values: Array, first: int, last: int, parts: Array) -> int:
+    """Every node as a part of a mixture."""
+    for i in range(first, last):
+        at = (i - first) * ORDER
+        parts[0, at] = WEIGHTS[0] * panels[i, MASS, 0]
+        write(parts, 0, at + 1, read(RULE, 1, 1) * read(panels[i], MASS, 1))
+        for layer in range(2):
+            parts[layer + 1, at] = values[layer, i, 0]
+            write(parts, layer + 1, at + 1, read(values[layer], i, 1))
+    return prepare(parts, (last - first) * ORDER, 1e-16)
 
 
 @kernel
@@ -153,29 +192,29 @@ def mixture_distribution(
     panels: Array, offsets: Array, values: Array, kind: int, df: Array, at: Array, invert: bool
 ) -> Array:
     """The distribution function at each at[r, j], or with `invert` the quantile."""
-    out = np.empty(at.shape)
-    work = np.empty((4, ORDER))
+    out, work, most = np.empty(at.shape), np.empty((4, ORDER)), 0
+    for r in range(len(at)):
+        most = max(most, offsets[r + 1] - offsets[r])
+    parts = np.empty((3, most * ORDER + WIDTH))
     for r in range(len(at)):
         first, last = offsets[r], offsets[r + 1]
-        centre, scale = _middle((panels, values, first, last, kind))
+        centre = _middle(panels, values, first, last, kind)
+        count = _gather(panels, values, first, last, parts) if kind == STUDENT else 0
         for j in range(at.shape[1]):
             p = at[r, j]
-            context = (panels, values, first, last, kind, df[r], work, p if invert else 0.0)
-            if first == last or math.isnan(p + centre):
-                out[r, j] = math.nan
+            context = (panels, values, first, last, kind, work, p if invert else 0.0)
+            if math.isnan(p + centre):
+                value = math.nan
+            elif not invert and math.isinf(p):
+                value = 1.0 if p > 0.0 else 0.0
             elif not invert:
-                out[r, j] = (p > 0) if math.isinf(p) else min(max(_excess(p, context), 0.0), 1.0)
+                value = tail(parts, count, df[r], -1.0, -p)[0] if count else _excess(p, context)
+                value = min(max(value, 0.0), 1.0)
             elif not 0.0 < p < 1.0:
-                out[r, j] = -math.inf if p <= 0.0 else math.inf
+                value = -math.inf if p <= 0.0 else math.inf
+            elif kind == STUDENT:
+                value = quantile(parts, count, df[r], 1.0 if p > 0.5 else -1.0, min(p, 1.0 - p))
             else:
-                x = centre + scale * 4.91 * (p**0.14 - (1.0 - p) ** 0.14)  # about the normal's
-                excess = _excess(x, context)
-                step, out[r, j] = math.copysign(0.3 * scale, -excess), -excess * math.inf
-                for _ in range(80):
-                    beyond = _excess(x + step, context)
-                    if beyond * excess <= 0.0:
-                        # Solve relative to x: the tolerance must follow the scale, not the origin.
-                        out[r, j] = x + _offset(0.0, excess, step, beyond, scale, (x, context))
-                        break
-                    x, excess, step = x + step, beyond, 2.5 * step
+                value = _invert(centre, p, context)
+            out[r, j] = value
     return out

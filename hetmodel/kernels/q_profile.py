@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 
 from hetmodel.kernels.jit import Array, inner, kernel
-from hetmodel.kernels.rows import Data, Row, load, residual_df, scratch, solve_at
-from hetmodel.kernels.search import minimiser
+from hetmodel.kernels.lanes import Lanes, exp, largest, ramp, sqrt, where
+from hetmodel.kernels.rows import Data, Row, load, residual_df, scratch, solve_at, solve_lanes
+from hetmodel.kernels.search import lanes_minimiser
 
 
 @inner
@@ -35,18 +36,25 @@ def q_roots(start: int, stop: int, data: Data, targets: Array, out: Array) -> No
 
 
 @inner
-def _ratio(angle: float, context: tuple) -> float:
-    """Cairns and Prendergast's equation 19 at one angle; negated for the upper limit."""
+def _ratio(half: Lanes, context: tuple) -> Lanes:
+    """Cairns and Prendergast's equation 19 at tan(angle / 2); negated for the upper limit."""
     row, series, side, mean, reach = context
-    x = side * math.sin(angle)
-    later = latest = 0.0
+    shrink = 1.0 / (1.0 + half * half)
+    x, cosine = 2.0 * side * half * shrink, 2.0 * shrink - 1.0
+    later = latest = tau2 = ramp(0.0, 0.0)
     for j in range(len(series) - 1, 0, -1):  # Clenshaw's recurrence
-        later, latest = series[j] + 2.0 * x * later - latest, later
-    tau = math.sqrt(_q_root(row, math.exp(series[0] + x * later - latest)))
-    return side * tau / (mean + side * reach * math.cos(angle))
+        later, latest = 2.0 * x * later + (series[j] - latest), later
+    inverse = exp(latest - series[0] - x * later)
+    for _ in range(200):  # as in `_q_root`
+        fit = solve_lanes(row, tau2, tau2, False)
+        excess = fit.rss * inverse - 1.0
+        tau2 = tau2 + where(excess > 0.0, excess * fit.rss / fit.slope, 0.0)
+        if not largest(excess) > 1e-7:
+            break
+    return side * sqrt(tau2) / (mean + side * reach * cosine)
 
 
-_lowest = minimiser(_ratio)
+_lowest = lanes_minimiser(_ratio, 2)
 
 
 @kernel
@@ -75,4 +83,4 @@ def propimp(
                 out[j, r] = math.inf
             else:
                 context = (row, series[which[r]], side, mean[r], reach[r])
-                out[j, r] = abs(_lowest(0.0, 0.5 * math.pi, context))
+                out[j, r] = abs(_lowest(context))

@@ -2,7 +2,8 @@
 
 A density is covered by panels of nine Gauss-Lobatto nodes. A panel is halved until the top
 Legendre coefficients show that a polynomial describes the density on it. The nodes include the
-ends, so a peak on the border of two panels is seen from both.
+ends, so a peak on the border of two panels is seen from both, and a panel needs only eight new
+values: one set of lanes.
 """
 
 from __future__ import annotations
@@ -15,23 +16,40 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from hetmodel.kernels.jit import Array, inner, kernel
+from hetmodel.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    exp,
+    lane,
+    largest,
+    log,
+    log1p,
+    put,
+    ramp,
+    read,
+    sqrt,
+    summed,
+    write,
+)
 from hetmodel.kernels.rows import (
     Data,
     Row,
+    likelihoods,
     load,
-    log_likelihood,
     log_weights,
     log_within,
     residual_df,
     scratch,
     solve_at,
+    solve_lanes,
 )
 
 ORDER = 9
 _TOP = legendre.Legendre.basis(ORDER - 1)
 NODES = np.concatenate([[-1.0], _TOP.deriv().roots().real, [1.0]])
 WEIGHTS = 2.0 / (ORDER * (ORDER - 1) * _TOP(NODES) ** 2)
-_TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, ORDER - 1))
+# The nodes, the weights, and what gives the top two Legendre coefficients.
+RULE = np.array([NODES, WEIGHTS, *np.linalg.inv(legendre.legvander(NODES, ORDER - 1))[-2:]])
 
 # A prior is (family, three parameters, least log value, greatest log value). REFERENCE and SHARE
 # give the `integrated` interval, and PIVOT the confidence distribution of the Q statistic.
@@ -41,19 +59,19 @@ HALF_T, EXPONENTIAL, LOG_T, UNIFORM, REFERENCE, SHARE, PIVOT, FIXED = range(8)
 # Layers of a panel: the density times the half-width, log tau, mu's conditional mean and
 # standard deviation, and sigma2. The last layer of a working panel holds its bookkeeping.
 MASS, LOG_TAU, MEAN, SD, SIGMA2, _BOOK = range(6)
-_PEAK, _AREA, _ERROR = range(3)
+_PEAK, _AREA, _ERROR, _FIRST, _FACTOR = range(5)  # _FIRST is the log density at the left end
 _MOST_PANELS = 200
 _OFFSETS = np.array([-22.0, -11.0, -6.0, -3.0, -1.5, 0.0, 1.5, 3.0, 7.0, 22.0])
 
 
 @inner
-def _log_t(z: float, df: float) -> float:
+def _log_t(z: Lanes, df: float) -> Lanes:
     """The log density of Student's t, without its constant."""
-    return -0.5 * z * z if df == math.inf else -0.5 * (df + 1.0) * math.log1p(z * z / df)
+    return -0.5 * z * z if df == math.inf else -0.5 * (df + 1.0) * log1p(z * z / df)
 
 
 @inner
-def _log_prior(x: float, value: float, prior: Array) -> float:
+def _log_prior(x: Lanes, value: Lanes, prior: Array) -> Lanes:
     """The log density of x = log(value), up to a constant that the prior's class knows."""
     if prior[0] == HALF_T:
         return x + _log_t(value / prior[1], prior[2])
@@ -65,54 +83,61 @@ def _log_prior(x: float, value: float, prior: Array) -> float:
 
 
 @inner
-def _at_tau(x: float, context: tuple) -> tuple[float, float, float, float]:
+def _at_tau(x: Lanes, context: tuple) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The log density, mu's mean and standard deviation, and sigma2, at log tau = x."""
     row, prior, sigma2, typical = context
-    tau = math.exp(x)
-    fit = solve_at(row, tau * tau, sigma2)
-    factor = 1.0
+    tau, factor = exp(x), ramp(1.0, 0.0)
+    fit = solve_lanes(row, tau * tau, sigma2 * factor, True)
     if prior[0] == PIVOT:
         half = 0.5 * residual_df(row)
-        density = (half - 1.0) * math.log(0.5 * fit.rss) - 0.5 * fit.rss - math.lgamma(half)
-        density += 2.0 * x + math.log(fit.slope)
+        density = (half - 1.0) * log(0.5 * fit.rss) - 0.5 * fit.rss - math.lgamma(half)
+        density = density + 2.0 * x + log(fit.slope)
     else:
-        density = log_likelihood(row, fit, True, prior[0] == SHARE)
+        density = likelihoods(row, fit, True, prior[0] == SHARE)
         if prior[0] == SHARE:
             factor = fit.rss / residual_df(row)
         if prior[0] == REFERENCE or prior[0] == SHARE:
             power = 2.0 if row.missing == row.n else 1.0
-            density += 2.0 * x - power * math.log(tau * tau + typical)
+            density = density + 2.0 * x - power * log(tau * tau + typical)
         else:
-            density += _log_prior(x, tau, prior)
-    return density, fit.mu, math.sqrt(fit.variance * factor), sigma2 * factor
+            density = density + _log_prior(x, tau, prior)
+    return density, fit.mu, sqrt(fit.variance * factor), sigma2 * factor
 
 
 @inner
-def _assess(panel: Array) -> None:
+def _assess(panel: Array, half: float, first: float, others: Lanes) -> None:
     """Turn a panel's log densities into densities relative to its peak, and estimate its error."""
-    peak = -1e300
-    for j in range(ORDER):
-        peak = max(peak, panel[MASS, j])
-    half = 0.5 * (panel[LOG_TAU, -1] - panel[LOG_TAU, 0])
-    area = last = next_to_last = 0.0
-    for j in range(ORDER):
-        panel[MASS, j] = mass = half * math.exp(panel[MASS, j] - peak)
-        area += WEIGHTS[j] * mass
-        last += _TO_LEGENDRE[-1, j] * mass
-        next_to_last += _TO_LEGENDRE[-2, j] * mass
-    error = 0.25 * (abs(last) + abs(next_to_last))
+    peak = max(max(-1e300, first), largest(others))
+    end, mass = half * math.exp(first - peak), half * exp(others - peak)
+    panel[MASS, 0] = end
+    write(panel, MASS, 1, mass)
+    area = RULE[1, 0] * end + summed(read(RULE, 1, 1) * mass)
+    error = 0.25 * abs(RULE[2, 0] * end + summed(read(RULE, 2, 1) * mass))
+    error += 0.25 * abs(RULE[3, 0] * end + summed(read(RULE, 3, 1) * mass))
     if half > 0.8:  # what is averaged over a panel must be smooth on it too
         error = max(error, 0.01 * area)
     panel[_BOOK, _PEAK], panel[_BOOK, _AREA], panel[_BOOK, _ERROR] = peak, area, error
+    panel[_BOOK, _FIRST] = first
 
 
-def _integrator(f: Callable[[float, Any], tuple[float, ...]]) -> Callable[..., tuple[int, float]]:
+@inner
+def _lane_of(found: tuple, j: int) -> tuple[float, float, float, float]:
+    return lane(found[0], j), lane(found[1], j), lane(found[2], j), lane(found[3], j)
+
+
+def _integrator(f: Callable[[Lanes, Any], tuple[Lanes, ...]]) -> Callable[..., tuple[int, float]]:
     @inner
-    def fill(panel: Array, left: float, right: float, context: Any) -> None:
-        for j in range(ORDER):
-            x = panel[LOG_TAU, j] = left + 0.5 * (right - left) * (NODES[j] + 1.0)
-            panel[MASS, j], panel[MEAN, j], panel[SD, j], panel[SIGMA2, j] = f(x, context)
-        _assess(panel)
+    def fill(panel: Array, left: float, right: float, first: tuple, context: Any) -> tuple:
+        """Takes f at the left end, and returns it at the right."""
+        x = left + 0.5 * (right - left) * (read(RULE, 0, 1) + 1.0)
+        found = f(x, context)
+        panel[LOG_TAU, 0] = left
+        write(panel, LOG_TAU, 1, x)
+        for layer in range(1, 4):
+            panel[LOG_TAU + layer, 0] = first[layer]
+            write(panel, LOG_TAU + layer, 1, found[layer])
+        _assess(panel, 0.5 * (right - left), first[0], found[0])
+        return _lane_of(found, WIDTH - 1)
 
     @inner
     def integrate(
@@ -126,32 +151,35 @@ def _integrator(f: Callable[[float, Any], tuple[float, ...]]) -> Callable[..., t
             low = max(low, min(centre, high) - 22.0)
         else:
             low, high = centre - 22.0 * width, centre + 22.0 * width
-        count, left = 0, low
+        count, left, first = 0, low, _lane_of(f(ramp(low, 0.0), context), 0)
         for j in range(len(_OFFSETS) + 1):
             right = centre + width * _OFFSETS[j] if j < len(_OFFSETS) else high
             if left < right <= high:
-                fill(panels[count], left, right, context)
+                first = fill(panels[count], left, right, first, context)
                 count, left = count + 1, right
         while True:
             peak, total = -1e300, 0.0
             for i in range(count):
                 peak = max(peak, panels[i, _BOOK, _PEAK])
             for i in range(count):
-                total += panels[i, _BOOK, _AREA] * math.exp(panels[i, _BOOK, _PEAK] - peak)
+                fallen = panels[i, _BOOK, _PEAK] - peak
+                panels[i, _BOOK, _FACTOR] = 0.0 if fallen < -700.0 else math.exp(fallen)
+                total += panels[i, _BOOK, _AREA] * panels[i, _BOOK, _FACTOR]
             before = count
             for i in range(before):
-                error = panels[i, _BOOK, _ERROR] * math.exp(panels[i, _BOOK, _PEAK] - peak)
-                if error > tolerance * total:
+                panel = panels[i]
+                if panel[_BOOK, _ERROR] * panel[_BOOK, _FACTOR] > tolerance * total:
                     if count == len(panels):
                         return 0, math.nan
-                    left, right = panels[i, LOG_TAU, 0], panels[i, LOG_TAU, -1]
-                    fill(panels[i], left, 0.5 * (left + right), context)
-                    fill(panels[count], 0.5 * (left + right), right, context)
+                    left, right = panel[LOG_TAU, 0], panel[LOG_TAU, -1]
+                    first = panel[_BOOK, _FIRST], panel[MEAN, 0], panel[SD, 0], panel[SIGMA2, 0]
+                    first = fill(panel, left, 0.5 * (left + right), first, context)
+                    fill(panels[count], 0.5 * (left + right), right, first, context)
                     count += 1
             if count == before:
                 break
         for i in range(count):
-            factor = math.exp(panels[i, _BOOK, _PEAK] - peak) / total
+            factor = panels[i, _BOOK, _FACTOR] / total
             panels[i, _BOOK, _AREA] *= factor
             for j in range(ORDER):
                 panels[i, MASS, j] *= factor
@@ -176,15 +204,19 @@ def _given_sigma(sigma2: float, context: tuple) -> tuple[int, float]:
 
 
 @inner
-def _at_sigma(x: float, context: tuple) -> tuple[float, float, float, float]:
+def _at_sigma(x: Lanes, context: tuple) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     row, _, prior, _, _ = context
-    sigma = math.exp(x)
-    density = _given_sigma(sigma * sigma, context)[1] + log_within(row, sigma * sigma)
+    sigma, density, value = exp(x), x, 0.0
+    for j in range(WIDTH):
+        sigma2 = lane(sigma, j) ** 2
+        if j == 0 or lane(x, j) != lane(x, 0):
+            value = _given_sigma(sigma2, context)[1] + log_within(row, sigma2)
+        density = put(density, j, value)
     if prior[0] != REFERENCE:
-        density += _log_prior(x, sigma, prior)
+        density = density + _log_prior(x, sigma, prior)
     elif row.dof == 0.0:
-        density += 2.0 * x
-    return density, 0.0, 0.0, sigma * sigma
+        density = density + 2.0 * x
+    return density, ramp(0.0, 0.0), ramp(0.0, 0.0), sigma * sigma
 
 
 _over_sigma = _integrator(_at_sigma)
@@ -203,31 +235,66 @@ def _keep(store: Array, used: int, panels: Array, count: int, share: float, leas
     """Append the panels that matter to a growing store, scaling their mass by `share`."""
     if used + count > len(store):
         larger = np.empty((2 * (used + count), _BOOK, ORDER))
-        for i, value in enumerate(store[:used].ravel()):
-            larger.flat[i] = value
+        old, new = store.ravel(), larger.ravel()
+        for i in range(used * _BOOK * ORDER):
+            new[i] = old[i]
         store = larger
     for i in range(count):
         if panels[i, _BOOK, _AREA] * share > least:
             for layer in range(_BOOK):
-                for j in range(ORDER):
-                    store[used, layer, j] = panels[i, layer, j] * (share if layer == MASS else 1.0)
+                factor = share if layer == MASS else 1.0
+                store[used, layer, 0] = panels[i, layer, 0] * factor
+                write(store[used], layer, 1, read(panels[i], layer, 1) * factor)
             used += 1
     return store, used
 
 
 @kernel
+def _march(store: Array, first: int, context: tuple, least: float) -> Any:
+    """The trapezium rule in log sigma2, outward from the pooled variance, under REFERENCE.
+
+    Where the reported SDs far outweigh the effects the density has one near-normal peak, on which
+    steps of under an SD err by less than 1e-7.
+    """
+    row, panels = context[0], context[3]
+    step, used = 0.9 * math.sqrt(2.0 / (row.dof + row.missing)), first
+    origin, peak, total = math.nan, -math.inf, 0.0
+    for side in (1, -1):
+        for j in range(side < 0, 1000):
+            sigma2 = row.pooled * math.exp(side * j * step)
+            count, level = _given_sigma(sigma2, context)
+            level += log_within(row, sigma2)
+            origin, peak = (origin if j else level), max(peak, level)
+            if not (level - origin < 600.0 and j < 999):
+                return store, first, math.nan
+            if level < peak - 19.0:
+                break
+            share = math.exp(level - origin)
+            store, used = _keep(store, used, panels, count, share, least * math.exp(peak - origin))
+            total += share
+    for i in range(first, used):
+        for j in range(ORDER):
+            store[i, MASS, j] /= total
+    return store, used, origin + math.log(0.5 * step * total)
+
+
+@kernel
 def cover_density(
-    data: Data, rows: Array, tau_priors: Array, sigma_priors: Array, tolerance: float
+    data: Data, rows: Array, tau_priors: Array, sigma_priors: Array, tolerance: float, rough: bool
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Panels for each of `rows`, under the matching row of the priors.
 
     Returns the joint panels and each row's offset into them, the same for the margin of
     log sigma, and the log of each integral. A row that cannot be integrated has no panels.
+    `rough` says that only mu and a new effect are wanted, which need few values of sigma.
     """
     s = scratch(data)
     tau_work = np.empty((_MOST_PANELS, _BOOK + 1, ORDER))
     sigma_work = np.empty((_MOST_PANELS, _BOOK + 1, ORDER))
-    joint, margin = np.empty((16 * len(rows), _BOOK, ORDER)), np.empty((0, _BOOK, ORDER))
+    joint, margin = (
+        np.empty(((160 if rough else 24) * len(rows), _BOOK, ORDER)),
+        np.empty((0, _BOOK, ORDER)),
+    )
     offsets = np.zeros((2, len(rows) + 1), np.int64)
     integrals = np.empty(len(rows))
     least = 1e-5 * tolerance
@@ -235,13 +302,16 @@ def cover_density(
         row, prior = load(data, rows[r], s), sigma_priors[r]
         used, margin_used = offsets[0, r], offsets[1, r]
         context = (row, tau_priors[r], prior, tau_work, tolerance)
-        if row.n == 0 or (tau_priors[r, 0] >= REFERENCE and residual_df(row) < 1):
+        usable = row.n > 0 and (tau_priors[r, 0] < REFERENCE or residual_df(row) > 0)
+        if not usable:
             integrals[r] = math.nan
         elif prior[0] == FIXED or row.missing == 0:
             fixed = prior[1] ** 2 if prior[0] == FIXED else math.nan
             count, integrals[r] = _given_sigma(fixed, context)
             joint, used = _keep(joint, used, tau_work, count, 1.0, least)
-        else:
+        elif rough and row.dof >= 16.0 + 4.0 * row.n:
+            joint, used, integrals[r] = _march(joint, used, context, least)
+        if row.missing and prior[0] != FIXED and usable and used == offsets[0, r]:
             centre, width = _sigma_start(row)
             outer, integrals[r] = _over_sigma(sigma_work, centre, width, prior, tolerance, context)
             margin, margin_used = _keep(margin, margin_used, sigma_work, outer, 1.0, least)

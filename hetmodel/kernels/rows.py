@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetmodel.kernels.jit import Array, borrowed, inner, kernel
+from hetmodel.kernels.lanes import WIDTH, Lanes, exponent, lane, log, mantissa, put, ramp
 
 Data = tuple[Array, Array, Array, Array, Array]
 
@@ -52,6 +53,16 @@ class Solution(NamedTuple):
     nuisance: float  # log det X'WX, less the share of mu
 
 
+class Solutions(NamedTuple):
+    """At eight pairs of variances."""
+
+    mu: Lanes
+    variance: Lanes
+    rss: Lanes
+    slope: Lanes
+    logs: Lanes  # the sum of log w; if restricted, less log det X'WX
+
+
 @kernel
 def scratch(data: Data) -> Array:
     return np.empty((X + 2 * data[4].shape[1], data[0].shape[1] + SPARE))
@@ -64,7 +75,7 @@ def load(data: Data, r: int, s: Array) -> Row:
     rv, ru, re = min(r, len(variance) - 1), min(r, len(unit) - 1), min(r, len(extras) - 1)
     p = design.shape[1]
     n = missing = 0
-    centre, least = 0.0, math.inf
+    centre, least = 0.0, math.inf  # any reported variance counts as less than a missing one
     for i in range(effect.shape[1]):
         y, v, u = effect[r, i], variance[rv, i], 0.0
         if math.isnan(y):
@@ -73,8 +84,8 @@ def load(data: Data, r: int, s: Array) -> Row:
             v, u = 0.0, unit[ru, i]
             missing += 1
         s[Y, n], s[V, n], s[U, n] = y, v, u
-        if v < least:
-            centre, least = y, v
+        if v + 1e100 * u < least:
+            centre, least = y, v + 1e100 * u
         for j in range(p):
             s[X + j, n] = design[i, j]
         n += 1
@@ -193,6 +204,51 @@ def log_likelihood(row: Row, fit: Solution, restricted: bool, scaled: bool) -> f
     misfit = m * (math.log(fit.rss / m) + 1.0) if scaled else fit.rss
     determinant = fit.nuisance - math.log(fit.variance) if restricted else 0.0
     return -0.5 * (m * LOG_2PI - log_weights(row) + determinant + misfit)
+
+
+@inner
+def _solve_each(row: Row, tau2: Lanes, sigma2: Lanes, restricted: bool) -> Solutions:
+    mu = variance = rss = slope = logs = tau2
+    for j in range(WIDTH):
+        fit = solve_at(row, lane(tau2, j), lane(sigma2, j))
+        determinant = fit.nuisance - math.log(fit.variance) if restricted else 0.0
+        mu, variance, rss = put(mu, j, fit.mu), put(variance, j, fit.variance), put(rss, j, fit.rss)
+        slope, logs = put(slope, j, fit.slope), put(logs, j, log_weights(row) - determinant)
+    return Solutions(mu, variance, rss, slope, logs)
+
+
+@inner
+def solve_lanes(row: Row, tau2: Lanes, sigma2: Lanes, restricted: bool) -> Solutions:
+    """`solve_at` for eight points in one pass, which is safe as the centre is a precise study."""
+    if row.p:
+        return _solve_each(row, tau2, sigma2, restricted)
+    s, product = row.s, ramp(1.0, 0.0)
+    w0 = w1 = w2 = q0 = q1 = q2 = twos = ramp(0.0, 0.0)
+    within = sigma2 if row.missing else w0
+    for i in range(row.n):
+        y, w = s[Y, i], 1.0 / (s[V, i] + within * s[U, i] + tau2)
+        wy, product = w * y, product * w
+        w0, w1, w2 = w0 + w, w1 + wy, w2 + wy * y
+        q0, q1, q2 = q0 + w * w, q1 + w * wy, q2 + wy * wy
+        twos, product = twos + exponent(product), mantissa(product)
+    variance = 1.0 / w0
+    mu = w1 * variance
+    rss = w2 - mu * w1
+    if row.m > row.n:  # joined last, since a prior may outweigh the studies by any amount
+        weight, gap = s[W, row.n], s[Y, row.n] - mu
+        variance = 1.0 / (w0 + weight)
+        pull = weight * variance
+        mu, rss, product = mu + pull * gap, rss + w0 * pull * gap * gap, product * weight
+    logs = log(product * variance if restricted else product) + twos * math.log(2.0)
+    return Solutions(mu + row.centre, variance, rss, q2 - mu * (2.0 * q1 - mu * q0), logs)
+
+
+@inner
+def likelihoods(row: Row, fit: Solutions, restricted: bool, scaled: bool) -> Lanes:
+    """`log_likelihood` for eight points."""
+    m = float(row.m - (max(row.p, 1) if restricted else 0))
+    misfit = m * (log(fit.rss / m) + 1.0) if scaled else fit.rss
+    return -0.5 * (m * LOG_2PI - fit.logs + misfit)
 
 
 @inner

@@ -11,6 +11,17 @@ from collections.abc import Callable
 from typing import Any
 
 from hetmodel.kernels.jit import inner
+from hetmodel.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    at_least,
+    at_most,
+    lane,
+    largest,
+    ramp,
+    smallest,
+    where,
+)
 
 Objective = Callable[[float, Any], float]
 
@@ -72,6 +83,34 @@ def minimiser(f: Objective) -> Callable[..., float]:
                 best, least = x, value
             else:
                 left, right = (left, x) if x > best else (x, right)
+        return least
+
+    return lowest
+
+
+def lanes_minimiser(f: Callable[[Lanes, Any], Lanes], blocks: int) -> Callable[[Any], float]:
+    """A grid of 8 points a block, then grids five times finer around the best point so far."""
+
+    @inner
+    def lowest(context: Any) -> float:
+        """The least value of f on [0, 1], to about 1e-9 of itself."""
+        step, best, least = 1.0 / (WIDTH * blocks - 1), 0.0, math.inf
+        around = ramp(-4.0, 1.0)
+        around = where(around < 0.0, around, around + 1.0)
+        for turn in range(blocks + 10):
+            if turn < blocks:
+                x = ramp(turn * WIDTH * step, step)
+            else:
+                step *= 0.2
+                x = best + step * around
+            x = at_most(at_least(x, 0.0), 1.0)
+            values = f(x, context)
+            if smallest(values) < least:
+                for j in range(WIDTH):
+                    if lane(values, j) < least:
+                        best, least = lane(x, j), lane(values, j)
+            if turn >= blocks and not largest(values) - least > 1e-7 * abs(least):
+                break
         return least
 
     return lowest

@@ -17,7 +17,7 @@ from hetmodel.families.clustered import Clustered
 from hetmodel.inference import measures
 from hetmodel.inference.base import POSTERIOR, quiet
 from hetmodel.inference.measures import QUANTITIES, Point, Quantity
-from hetmodel.kernels.jit import Array
+from hetmodel.kernels.jit import Array, compile_from_now_on
 from hetmodel.kernels.threads import frozen, serial
 from hetmodel.results.base import Fits
 from hetmodel.simulation import sources, tallies
@@ -221,6 +221,7 @@ def run_chunk(study: Study, chunk: Chunk) -> dict[str, Array]:
     """Tallies, keyed by the JSON of [model, quantity, interval, name]."""
     found = {}
     study.register()
+    compile_from_now_on()
     with serial(), quiet():
         batch, truth, seed = draw(study, chunk)
         for label, entrant in study.models.items():

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 from hetmodel._version import VERSION
 from hetmodel.errors import DataError, HetmodelError, warn
 from hetmodel.inference.base import quiet
-from hetmodel.kernels.jit import Array
+from hetmodel.kernels.jit import Array, compile_from_now_on
 from hetmodel.output.render import Block, Bullets, Grid, Summarised
 from hetmodel.output.write import csv_text
 from hetmodel.simulation import sources, tallies
@@ -133,6 +133,7 @@ def simulate(
     import pandas as pd
 
     plan = load_study(study)
+    compile_from_now_on()
     tried, scenarios = rehearse(plan), plan.scenarios()
     notes, rows = list(tried.notes), []
     todo = [

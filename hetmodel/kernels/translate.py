@@ -1,0 +1,53 @@
+"""Copy a kernel, with all that it calls, for one way of running it."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Mapping
+from types import CellType, CodeType, FunctionType
+from typing import Any
+
+
+class Source:
+    """A kernel's function as it was written. Only its translations run."""
+
+    entry = False
+
+    def __init__(self, function: Callable[..., Any], inline: bool = False) -> None:
+        self.function: Any = function
+        self.inline = inline
+
+
+class Translator:
+    """`names` stand in for globals and builtins; `recode` and `finish` adapt each copy."""
+
+    def __init__(
+        self,
+        names: Mapping[str, Any],
+        recode: Callable[[CodeType], CodeType] = lambda code: code,
+        finish: Callable[[Source, Any], Any] = lambda source, function: function,
+    ) -> None:
+        self._names, self._recode, self._finish = names, recode, finish
+        self._done: dict[Source, Any] = {}
+        self._unlock()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._unlock)
+
+    def _unlock(self) -> None:
+        self._lock = threading.RLock()
+
+    def __call__(self, value: Any) -> Any:
+        if not isinstance(value, Source):
+            return value
+        with self._lock:
+            if value not in self._done:
+                self._done[value] = self._finish(value, self._copy(value.function))
+            return self._done[value]
+
+    def _copy(self, function: Any) -> Any:
+        code, known = function.__code__, function.__globals__
+        wanted = {"__name__", *code.co_names} - {function.__name__}
+        names = {name: self(known[name]) for name in wanted if name in known} | dict(self._names)
+        cells = tuple(CellType(self(cell.cell_contents)) for cell in function.__closure__ or ())
+        return FunctionType(self._recode(code), names, function.__name__, None, cells)
