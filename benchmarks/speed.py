@@ -1,9 +1,11 @@
 """Speed against metafor and PyMARE, in one run, through the public calls with their checks."""
 
 import compileall
+import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +14,7 @@ from pymare import estimators
 
 import hetmodel as hm
 
-SIZES = (500, 5_000, 100_000)  # each side is timed at the batch size that suits it best
+SIZES = (500, 5_000, 20_000, 100_000)  # each side is timed at the batch size that suits it best
 
 
 def metafor_seconds(effect, variance, call):
@@ -31,6 +33,24 @@ def metafor_seconds(effect, variance, call):
         )
 
 
+def mean_differences(rng, shape=(2000, 20)):
+    n = rng.integers(10, 100, shape).astype(float)
+    variance = 2 / n * rng.chisquare(2 * n - 2) / (2 * n - 2)
+    return rng.normal(0.5, np.sqrt(2 / n + 0.1)), variance, {"n1": n, "n2": n, "measure": "MD"}
+
+
+def whole_replicates(model, effect, variance, sizes):
+    fits = model.fit_many(effect, variance, **sizes)
+    return fits.mu, fits.tau2, [fits.interval(x) for x in ("mu", "prediction", "tau2", "M1")]
+
+
+def command(arguments, cold):
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | ({"NUMBA_CACHE_DIR": folder} if cold else {})
+        program = Path(sys.executable).with_name("hetmodel")
+        subprocess.run([program, *arguments], capture_output=True, check=True, env=environment)
+
+
 def main():
     rng, count, k = np.random.default_rng(1), 200_000, 20
     v = rng.uniform(0.01, 0.3, (count, k))
@@ -44,7 +64,7 @@ def main():
             {"job": what, "hetmodel": duration(ours), "peer": peer, "its time": duration(theirs)}
         )
         rows[-1] |= {
-            "times faster": f"{theirs / ours:,.{int(theirs / ours < 20)}f}",
+            "times faster": f"{(ratio := theirs / ours):,.{(ratio < 20) + (ratio < 2)}f}",
             "target": target,
         }
 
@@ -81,21 +101,21 @@ def main():
         metafor_seconds(y[:300], v[:300], "rma(y, v)"),
         batch(hm.REML(), effect=y, variance=v),
     )
-    row("`REML().fit_many`, per fit", reml, "metafor `rma`", rma, "5,000")
+    row("`REML().fit_many`, per fit", reml, "metafor `rma`", rma, "15,000")
     row(
         "`REML().fit_many`, per fit",
         reml,
         "PyMARE",
         pymare(estimators.VarianceBasedLikelihoodEstimator(method="reml"), y=y, v=v),
-        "20",
+        "40",
     )
-    row(
-        "`DL().fit_many`, per fit",
+    dl, theirs = (
         batch(hm.DL(), effect=y, variance=v),
-        "PyMARE",
         pymare(estimators.DerSimonianLaird(), y=y, v=v),
-        "3",
     )
+    row("`DL().fit_many`, per fit", dl, "PyMARE", theirs, "6")
+    once = min(seconds(lambda x=x: (y[:x].max(), v[:x].max()), 9) / x for x in SIZES)
+    row("`DL().fit_many`, per fit", dl, "reading its two arrays once", once, "the limit is 1")
     theirs = pymare(estimators.SampleSizeBasedLikelihoodEstimator(method="ml"), y=means, n=n)
     row(
         "`Sangnawakij().fit_many`, per fit",
@@ -124,16 +144,39 @@ def main():
         "200",
     )
 
+    show("speed", rows)
+
+    rows.clear()
+    effect, variance, sizes = mean_differences(rng)
+    theirs = metafor_seconds(
+        effect[:300], variance[:300], "{f <- rma(y, v); confint(f); predict(f)}"
+    )
+    partly = np.where(np.arange(k) < 0.4 * k, np.nan, variance)
+    for name, model, known, target in (
+        ("REML", hm.REML(), variance, "600"),
+        ("Sangnawakij, no variances", hm.Sangnawakij(), None, "100"),
+        ("Sangnawakij, 40% missing", hm.Sangnawakij(), partly, "50"),
+        ("exact posterior", hm.Bayesian(engine="exact"), variance, "150"),
+    ):
+        ours = seconds(partial(whole_replicates, model, effect, known, sizes)) / len(effect)
+        row(name, ours, "metafor", theirs, target)
+    show("whole-replicates", rows)
+
+    rows.clear()
     compileall.compile_dir(Path(hm.__file__).parent, quiet=1)
     file = hm.datasets.path("bcg")
-    command = [Path(sys.executable).with_name("hetmodel"), "fit", file, "--measure", "RR"]
-    ours = seconds(lambda: subprocess.run(command, capture_output=True, check=True))
     job = (
         f"f <- rma(measure='RR', ai=ai, bi=bi, ci=ci, di=di, data=read.csv('{file}')); f; "
         "confint(f); predict(f)"
     )
-    row("`hetmodel fit` on bcg, warm", ours, "`Rscript`", seconds(lambda: rscript(job)), "0.5")
-    show("speed", rows)
+    theirs, fit = seconds(lambda: rscript(job)), ("fit", file, "--measure", "RR")
+    for name, arguments, cold, target in (
+        ("`hetmodel fit` on bcg, empty cache", fit, True, "1"),
+        ("`hetmodel fit` on bcg, warm", fit, False, "1"),
+        ("`hetmodel demo --engine exact`, empty cache", ("demo", "--engine", "exact"), True, "0.2"),
+    ):
+        row(name, seconds(partial(command, arguments, cold)), "`Rscript`", theirs, target)
+    show("first-run", rows)
 
 
 if __name__ == "__main__":

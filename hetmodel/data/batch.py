@@ -94,6 +94,11 @@ class Batch:
     def any_missing(self) -> bool:
         return bool(np.count_nonzero(self.missing))
 
+    @property
+    def in_lanes(self) -> bool:
+        """Whether to fit eight replicates at once, by `kernels.plain`."""
+        return len(self) >= 64 and self.design is self.mu_prior is None and not self.any_missing
+
     @lazy
     def present(self) -> Array:
         return ~np.isnan(self.effect)
@@ -155,8 +160,7 @@ class Batch:
         out = np.empty((7 if logs else 5, count, points))
         index = _SAME_ROWS if rows is None else frozen(rows, np.int64)
         cost = 2 * points * self.effect.shape[1]
-        special = logs or rows is not None or self.design is not None or self.mu_prior is not None
-        if count >= 64 and points == 1 and not (special or self.any_missing):
+        if points == 1 and not logs and rows is None and self.in_lanes:
             spread(plain_means, count, cost // 4, self.data, between, out)
         else:
             spread(weighted_means, count, cost, self.data, index, between, within, out)

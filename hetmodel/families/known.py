@@ -12,7 +12,7 @@ from hetmodel.data.scales import RAW_MEANS, SIZED_RATIOS
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, listing, plural
 from hetmodel.families.base import KNOWN_VARIANCES, NORMAL, Family, by_row
-from hetmodel.kernels import likelihood
+from hetmodel.kernels import likelihood, plain
 from hetmodel.kernels.jit import Array
 
 
@@ -60,7 +60,10 @@ class Known(Family):
 
     def maximise(self, restricted: bool) -> tuple[Array, Array | None]:
         tau2 = np.empty(len(self.batch))
-        self.batch.run(likelihood.maximum_likelihood, 10, restricted, tau2)
+        if self.batch.in_lanes:
+            self.batch.run(plain.plain_likelihood, 3, restricted, tau2)
+        else:
+            self.batch.run(likelihood.maximum_likelihood, 10, restricted, tau2)
         return tau2, None
 
     def draw(

@@ -41,7 +41,7 @@ def test_a_target_that_cannot_be_used(bcg, tmp_path):
     assert target.read_text() == "keep"
 
 
-def test_a_process_is_quiet_on_a_closed_pipe_and_names_a_disabled_compiler():
+def test_a_process_is_quiet_on_a_closed_pipe_and_runs_with_a_disabled_compiler():
     command = [sys.executable, "-m", "hetmodel", *FIT]
     read, write = os.pipe()
     os.close(read)
@@ -49,7 +49,7 @@ def test_a_process_is_quiet_on_a_closed_pipe_and_names_a_disabled_compiler():
     os.close(write)
     assert (done.returncode, "Error" in done.stderr) == (141, False)
     done = python(f"from hetmodel.cli.main import main; main({FIT})", NUMBA_DISABLE_JIT="1")
-    assert (done.returncode, "NUMBA_DISABLE_JIT" in done.stderr) == (2, True)
+    assert (done.returncode, "0.489" in done.stdout, done.stderr) == (0, True, "")
 
 
 def test_a_process_rebuilds_a_damaged_kernel_cache(tmp_path):
