@@ -12,10 +12,11 @@ from hetmodel import datasets
 from hetmodel._version import VERSION as __version__
 from hetmodel.analysis.comparison import Comparison, compare
 from hetmodel.analysis.contract import check_model
-from hetmodel.analysis.influence import cumulative, egger, influence, leave_one_out
+from hetmodel.analysis.influence import cumulative, influence, leave_one_out
 from hetmodel.analysis.missing import missing_sensitivity
 from hetmodel.analysis.published import from_summary
 from hetmodel.analysis.sensitivity import prior_sensitivity, rho_sensitivity
+from hetmodel.analysis.small_studies import egger, peters, trim_and_fill
 from hetmodel.analysis.subgroups import subgroups
 from hetmodel.bayes import priors
 from hetmodel.data.studies import Studies
@@ -28,9 +29,10 @@ from hetmodel.errors import (
     UnavailableError,
 )
 from hetmodel.inference.custom import interval_method
-from hetmodel.io.reader import read, read_all
+from hetmodel.io.reader import read
+from hetmodel.io.review import read_all
 from hetmodel.models.base import Model, fit
-from hetmodel.models.bayesian import Bayesian, load
+from hetmodel.models.bayesian import Bayesian
 from hetmodel.models.counts import GLMM, MantelHaenszel, Peto
 from hetmodel.models.estimators import (
     ML,
@@ -44,14 +46,17 @@ from hetmodel.models.estimators import (
     SidikJonkman,
 )
 from hetmodel.models.imputed import Imputed
+from hetmodel.models.loading import load
 from hetmodel.models.multilevel import Multilevel
 from hetmodel.models.sangnawakij import Sangnawakij
-from hetmodel.output.write import export, to_latex, to_markdown
+from hetmodel.output.export import export, to_latex, to_markdown
 from hetmodel.report import plots
 from hetmodel.report.page import write_report
+from hetmodel.results.absolute import Absolute
 from hetmodel.results.base import Fits, Interval
 from hetmodel.results.fit import Fit
 from hetmodel.results.posterior import Posterior
+from hetmodel.results.posterior_regression import PosteriorRegression
 from hetmodel.results.regression import Regression
 from hetmodel.simulation.calibration import calibrate
 from hetmodel.simulation.runner import load_simulation, simulate
@@ -67,6 +72,7 @@ __all__ = [
     "PM",
     "REML",
     "SJ",
+    "Absolute",
     "Bayesian",
     "CommonEffect",
     "Comparison",
@@ -89,6 +95,7 @@ __all__ = [
     "PauleMandel",
     "Peto",
     "Posterior",
+    "PosteriorRegression",
     "Regression",
     "Sangnawakij",
     "SidikJonkman",
@@ -110,6 +117,7 @@ __all__ = [
     "load",
     "load_simulation",
     "missing_sensitivity",
+    "peters",
     "plots",
     "prior_sensitivity",
     "priors",
@@ -120,5 +128,6 @@ __all__ = [
     "subgroups",
     "to_latex",
     "to_markdown",
+    "trim_and_fill",
     "write_report",
 ]

@@ -154,7 +154,8 @@ def test_a_run_that_is_given_up_starts_its_random_stream_again():
 def test_a_simulation_is_compiled_from_its_first_fit_whatever_its_workers():
     code = """import hetmodel as hm
 from hetmodel.kernels.likelihood import maximum_likelihood as x
-study = {"design": {"kind": "MEAN", "k": [3, 5], "n": 20, "mu": 1, "tau2": 0.5, "sigma2": 1}, "run": {"models": ["REML"], "replicates": 20}}
+design = {"kind": "MEAN", "k": [3, 5], "n": 20, "mu": 1, "tau2": 0.5, "sigma2": 1}
+study = {"design": design, "run": {"models": ["REML"], "replicates": 20}}
 print(hm.simulate(study, workers=%d).table().to_csv(), x.spent)"""
     one, two = (python(code % count, **AUTO) for count in (1, 2))
     assert one.stdout == two.stdout and one.stdout.endswith(" 0\n"), one.stderr

@@ -1,29 +1,23 @@
-"""Is it one study? Leave-one-out and cumulative fits, diagnostics, and Egger's test."""
+"""Is it one study? Leave-one-out and cumulative fits, and diagnostics."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hetmodel._frozen import lazy
 from hetmodel.data.clusters import codes
-from hetmodel.data.studies import Studies, expect_studies
-from hetmodel.errors import DataError, UnavailableError, choose
+from hetmodel.errors import UnavailableError
 from hetmodel.inference.base import quiet
-from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.measures import quantity_named
 from hetmodel.inference.moderators import check_column, levels_of
 from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
-from hetmodel.models.base import Model, has_clusters
-from hetmodel.models.estimators import REML, CommonEffect
-from hetmodel.models.multilevel import Multilevel
-from hetmodel.output.render import Block, Bullets, Grid, Summarised, number, p_value
+from hetmodel.output.render import Block, Bullets, Grid, Summarised
 from hetmodel.results import summary
-from hetmodel.results.base import Fits, Interval, estimates_of
+from hetmodel.results.base import Fits, Interval
 from hetmodel.results.fit import Fit, expect_fit, per_study
 
 if TYPE_CHECKING:
@@ -196,56 +190,3 @@ def influence(fit: Fit) -> pd.DataFrame:
             "tau2_without": tau2,
         }
     return per_study(fit, columns)
-
-
-@dataclass(frozen=True)
-class Egger:
-    """`bias` is the slope of effect on SE, and `limit` the effect at an SE of 0."""
-
-    bias: float
-    limit: float
-    statistic: float
-    df: float | None
-    p: float
-    method: str
-    note: str | None
-
-    def __str__(self) -> str:
-        found = f"bias {number(self.bias)}, {'t' if self.df else 'z'} = {number(self.statistic)}"
-        return (
-            f"Egger's test ({self.method}): {found}, {p_value(self.p)}. {self.note or ''}".strip()
-        )
-
-
-def egger(studies: Studies, method: str = "classical") -> Egger:
-    """Regress the effects on their standard errors, to test for small-study effects.
-
-    "classical" is weighted least squares with a t test (Egger et al. 1997); "random-effects" is a
-    REML meta-regression with a z test. With clusters either is a multilevel one, with a CR2 test.
-    """
-    expect_studies(studies, "egger")
-    method = choose("method", method, ("classical", "random-effects"))
-    if np.isnan(studies.variance).any():
-        raise UnavailableError("Egger's test needs every study's own standard error.")
-    if studies.k < 3 or np.ptp(studies.se) <= 1e-7 * studies.se.max():
-        raise DataError("Egger's test needs three studies or more, with different standard errors.")
-    model: Model = CommonEffect() if method == "classical" else REML()
-    if has_clusters(studies):
-        model, method = Multilevel(), "multilevel"
-        if len(set(studies.cluster or ())) < 3:
-            raise DataError("Egger's test needs three clusters or more.")
-    bare = studies.record.with_data(se=studies.se)
-    limit, slope = model.regress(bare, ["se"]).terms
-    if method == "classical":
-        # A multiplicative dispersion is Hartung and Knapp's factor at tau2 = 0.
-        e = estimates_of(slope)
-        slope = Fit(model, bare, Estimates(e.family, REML(), (e.tau2, None)))
-    test = slope.test("mu", {"classical": "hksj", "multilevel": "cr2"}.get(method, "wald"))
-    cautions = ["With fewer than ten studies it has little power."] if studies.k < 10 else []
-    if studies.measure in ("OR", "RR", "SMD", "PLO"):
-        cautions.append(
-            f"For {studies.measure}, effect and SE are correlated, which can fake asymmetry."
-        )
-    return Egger(
-        slope.mu, limit.mu, test.statistic, test.df, test.p, method, " ".join(cautions) or None
-    )

@@ -17,6 +17,7 @@ from hetmodel.output.render import Block, Grid, chance
 from hetmodel.results import summary
 from hetmodel.results.fit import Fit
 from hetmodel.results.posterior import Posterior
+from hetmodel.results.posterior_regression import PosteriorRegression
 
 _ABOVE = {
     "share_of_effects": "Share of true effects, at the estimates of mu and tau,",
@@ -38,6 +39,8 @@ class Request:
     seed: int = 1
     save: Path | None = None
     like: str | None = None
+    everything: bool = False
+    baseline: float | str | None = None  # "median" for that of the control arms
 
     def __post_init__(self) -> None:
         if self.shared_tau2 and not self.by:
@@ -46,11 +49,13 @@ class Request:
             raise DataError("For one tau2, give the column of subgroups as another --moderator.")
         if self.save and not isinstance(self.model, Bayesian):
             raise DataError("--save is for one analysis with --method Bayesian.")
-        if (self.moderators or self.shared_tau2) and (self.save or self.resamples):
+        if (self.moderators or self.shared_tau2) and self.resamples:
             raise DataError(
-                "--save and --resamples need a model without moderators, so they go with neither "
+                "--resamples needs a model without moderators, so it goes with neither "
                 "--moderator nor --shared-tau2."
             )
+        if self.save and self.by and (self.moderators or self.shared_tau2):
+            raise DataError("--save with --by goes with neither --moderator nor --shared-tau2.")
 
     def answer(self, studies: Studies) -> View | Analyses:
         if self.like and (self.by or self.moderators):
@@ -71,12 +76,14 @@ class Request:
         if self.moderators:
             model = self.model or default_model(studies)[0]
             found = model.regress(studies, self.moderators).using(self.intervals)
+            if self.save and isinstance(found, PosteriorRegression):
+                found.save(self.save)
             extra, lines = self._extras(found.centre, "At the moderators' means. ")
             return View(found, {"level": self.level}, extra, lines)
         plain = fit(studies, self.model, like=self.like).using(self.intervals)
         if self.save and isinstance(plain, Posterior):
             plain.save(self.save)
-        return View(plain, {"level": self.level}, *self._extras(plain))
+        return View(plain, {"level": self.level}, *self._extras(plain), {"all": self.everything})
 
     def answer_each(
         self, tables: Mapping[str, Studies | DataError], heading: str = "Analysis"
@@ -122,6 +129,13 @@ class Request:
             said = (f"{lead}{_ABOVE[key]} above {above:g}: {chance(x)}" for key, x in p.items())
             lines.append("\n".join(said))
             extra["above"] = {"threshold": above, **p}
+        if self.baseline is not None:
+            effects = found.absolute(
+                None if isinstance(self.baseline, str) else self.baseline, level=self.level
+            )
+            first, *rest = effects.blocks()
+            lines += [f"{lead}{first}", *rest]
+            extra["absolute"] = effects.to_dict()
         if (count := self.resamples) is not None:
             tests = found.tests(resamples=count, seed=self.seed)
             rows = [

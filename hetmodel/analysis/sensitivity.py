@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,31 @@ from hetmodel.data.studies import Studies
 from hetmodel.errors import UnavailableError, expect
 from hetmodel.models.bayesian import Bayesian
 from hetmodel.models.multilevel import Multilevel
+from hetmodel.output.render import Block
 from hetmodel.results.base import following
 from hetmodel.results.fit import Fit, expect_fit
 from hetmodel.results.posterior import Posterior
 
 
 def prior_sensitivity(
-    posterior: Posterior | Studies, tau_priors: Sequence[Any] | None = None, *, level: float = 0.95
+    posterior: Posterior | Studies,
+    tau_priors: Sequence[Any] | None = None,
+    *,
+    mu_priors: Sequence[Any] | None = None,
+    level: float = 0.95,
 ) -> Comparison:
-    """The posterior under other priors for tau, by the exact engine.
+    """The posterior under other priors, one changed at a time, by the exact engine.
 
-    By default: the prior used, half-normals of half and twice its median, a half-Cauchy, a
-    uniform, and Turner's or Rhodes's general prior where the measure has one.
+    With neither list, both take their defaults. A fit's key is its prior, such as
+    "HalfNormal(0.5)" for tau and "mu ~ Flat()".
+
+    Args:
+        posterior: A Bayesian fit, or studies to fit with the default priors.
+        tau_priors: By default the prior used, half-normals of half and twice its median, a
+            half-Cauchy, a uniform, and Turner's or Rhodes's general prior where the measure has
+            one.
+        mu_priors: By default a flat prior, and a narrower normal one around no effect.
+        level: Of the intervals.
     """
     if isinstance(posterior, Studies):
         posterior = Bayesian(engine="exact").fit(posterior)
@@ -33,7 +47,8 @@ def prior_sensitivity(
         raise UnavailableError("Give a Bayesian fit or the studies; other fits have no priors.")
     expect_fit(posterior, "prior_sensitivity")
     studies, used = posterior.studies, posterior.priors.tau
-    if tau_priors is None:
+    if tau_priors is None and mu_priors is None:
+        mu_priors = _usual_for_mu(posterior)
         scale = float(used.quantile(0.5) / families.HalfNormal(1.0).quantile(0.5))
         halves = [families.HalfNormal(0.5 * scale), families.HalfNormal(2.0 * scale)]
         empirical = [
@@ -48,26 +63,46 @@ def prior_sensitivity(
             families.Uniform(0.0, 10.0 * scale),
             *empirical,
         ]
-    expect(tau_priors, Iterable, "prior_sensitivity", "a list of priors")
-    tau_priors = [tau_priors] if isinstance(tau_priors, str) else tau_priors
-    base = replace(posterior.model, engine="exact")
-    models = [replace(base, tau_prior=prior) for prior in tau_priors]
-    found = compare(studies, {str(model.tau_prior): model for model in models}, level=level)
+    base, models, labels = replace(posterior.model, engine="exact"), {}, {}
+    for name, given in (("tau", tau_priors), ("mu", mu_priors)):
+        expect(given, (Iterable, type(None)), "prior_sensitivity", "a list of priors")
+        for prior in [given] if isinstance(given, str) else given or ():
+            model = replace(base, **{f"{name}_prior": prior})
+            prior = getattr(model, f"{name}_prior") or getattr(posterior.priors, name)
+            key, same = (
+                "mu ~ " * (name == "mu") + str(prior),
+                prior == getattr(posterior.priors, name),
+            )
+            models[key], labels[key] = model, f"{name}: {prior.in_words()}{' (used)' * same}"
+    found = compare(studies, models, level=level)
     fits = {key: following(x, posterior.inference.chosen) for key, x in found.fits.items()}
-    others = str(posterior.priors).partition("; ")[2]
-    return _Priors(
-        studies,
-        fits,
-        found.skipped,
-        level,
-        "Prior sensitivity",
-        "prior for tau",
-        None,
-        (f"Throughout: {others}.",),
-    )
+    remark = f"Each row changes one of these priors: {posterior.priors.in_words()}."
+    about = ("Prior sensitivity", "prior for tau", None, (remark,))
+    return _Priors(studies, fits, found.skipped, level, *about, labels)
 
 
+def _usual_for_mu(posterior: Posterior) -> list[Any]:
+    used, studies = posterior.priors.mu, posterior.studies
+    centre = posterior.mu if studies.scale.null is None else studies.scale.null
+    if isinstance(used, families.Normal) and "mu" not in posterior.priors.from_data:
+        sceptical = families.Normal(
+            used.mean if studies.scale.null is None else centre, 0.25 * used.sd
+        )
+    else:  # as wide as the effects themselves lie from that centre
+        reach = math.sqrt(np.mean(np.square(studies.effect - centre)) + posterior.se**2)
+        sceptical = families.Normal(centre, float(f"{reach:.2g}"))
+    return [x for x in (families.Flat(), sceptical) if x != used]
+
+
+@dataclass(frozen=True, repr=False)
 class _Priors(Comparison):
+    labels: Mapping[str, str] = field(default_factory=dict)
+
+    def grids(self) -> list[Block]:
+        fits = {self.labels[key].partition(", under which")[0]: x for key, x in self.fits.items()}
+        fits = fits if len(fits) == len(self.fits) else dict(self.fits)
+        return Comparison(self.studies, fits, level=self.level, by="prior").grids()
+
     @property
     def notes(self) -> tuple[str, ...]:
         """Without each fit's list of priors, which its row's name gives."""

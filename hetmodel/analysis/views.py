@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +18,19 @@ class View:
     options: Mapping[str, Any] = field(default_factory=dict)
     extra: Mapping[str, Any] = field(default_factory=dict)  # for JSON
     lines: Sequence[Block] = ()  # the same, for people
+    shown: Mapping[str, Any] = field(default_factory=dict)  # options for the summary alone
+
+    @property
+    def studies(self) -> Any:
+        return self.result.studies
+
+    @property
+    def notes(self) -> Any:
+        return self.result.notes
+
+    @property
+    def level(self) -> float:
+        return self.options.get("level") or self.result.level
 
     def table(self) -> Any:
         return self.result.table(**self.options)
@@ -26,7 +39,7 @@ class View:
         return self.result.to_dict(**self.options) | plain(dict(self.extra))
 
     def blocks(self) -> list[Block]:
-        return [*self.result.blocks(**self.options), *self.lines]
+        return [*self.result.blocks(**self.options, **self.shown), *self.lines]
 
 
 @dataclass
@@ -36,6 +49,7 @@ class Tabled:
     frame: Any
     parts: list[Block]
     extra: Mapping[str, Any] = field(default_factory=dict)
+    studies: Any = None
 
     def table(self) -> Any:
         return self.frame
@@ -55,11 +69,11 @@ class Analyses:
     errors: Mapping[str, str]
     heading: str = "Analysis"
 
-    def table(self) -> Any:
+    def table(self, each: Callable[[Any], Any] = lambda result: result.table()) -> Any:
         import pandas as pd
 
         return pd.concat(
-            {key: result.table() for key, result in self.results.items()}, names=["analysis"]
+            {key: each(result) for key, result in self.results.items()}, names=["analysis"]
         )
 
     def to_dict(self) -> dict[str, Any]:

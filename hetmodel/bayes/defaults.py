@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,8 +34,14 @@ class Priors:
     from_data: tuple[str, ...] = ()  # which defaults were scaled to the data
 
     def __str__(self) -> str:
+        return self._listed(lambda prior: f"~ {prior}")
+
+    def in_words(self) -> str:
+        return self._listed(lambda prior: f"was {prior.in_words()}")
+
+    def _listed(self, text: Callable[[Any], str]) -> str:
         return "; ".join(
-            f"{name} ~ {prior}"
+            f"{name} {text(prior)}"
             + (" (default, scaled to the data)" if name in self.from_data else "")
             + (" (default)" if name in self.defaults and name not in self.from_data else "")
             for name in ("tau", "mu", "sigma")

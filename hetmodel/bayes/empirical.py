@@ -51,6 +51,18 @@ class _Empirical(LogScale):
                 f"to {measure}. Use that measure, or another prior such as HalfNormal."
             )
 
+    def in_words(self) -> str:
+        law = (
+            "normal with mean"
+            if self.df == math.inf
+            else f"t on {self.df:g} degrees of freedom with location"
+        )
+        return (
+            f"{type(self).__name__}'s empirical prior ({self.outcome}, {self.comparison}), under "
+            f"which log tau2 is {law} {self.log_tau2[0]:g} and "
+            f"{'SD' if self.df == math.inf else 'scale'} {self.log_tau2[1]:g}"
+        )
+
     def __str__(self) -> str:
         return f"{type(self).__name__}({self.outcome}, {self.comparison})"
 

@@ -17,6 +17,12 @@ from hetmodel.kernels import quadrature
 from hetmodel.kernels.jit import Array
 from hetmodel.output.render import number
 
+_WORDS = {
+    "HalfNormal": "half-normal",
+    "HalfCauchy": "half-Cauchy",
+    "HalfT": "half-t",
+    "LogNormal": "log-normal",
+}
 _TAIL = 1e-10  # of the prior, left outside the range of integration
 _FARTHEST = 110.0  # on the log scale; squares of the weights must not overflow
 
@@ -49,6 +55,17 @@ class Prior:
     def __str__(self) -> str:
         shown = ("..." if np.ndim(x) else f"{float(number(x, 6)):g}" for x in astuple(self))
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def in_words(self) -> str:
+        """Such as "half-normal with scale 0.5"."""
+        name = _WORDS.get(type(self).__name__, type(self).__name__.lower())
+        return " with ".join(
+            filter(None, (name, self._parameters(*(x.name for x in fields(self)))))
+        )
+
+    def _parameters(self, *names: str) -> str:
+        values = {"SD" if x == "sd" else x: getattr(self, x) for x in names}
+        return " and ".join(f"{name} {float(number(x, 4)):g}" for name, x in values.items())
 
 
 @dataclass(frozen=True)

@@ -73,13 +73,17 @@ def groups_for(
     labels: Sequence[str],
     draws: dict[str, Array],
     rng: np.random.Generator,
+    means: Array | None = None,
 ) -> dict[str, Any]:
-    """The log-likelihood and the predictive groups are for new studies: theta is integrated out."""
+    """The log-likelihood and the predictive groups are for new studies: theta is integrated out.
+
+    `means` holds the draws of each study's mean in a regression.
+    """
     import xarray
 
     batch, studies, effect = family.batch, study_names(labels), family.batch.effect[0]
     groups = {"posterior": _dataset(_with_measures(family, priors, draws), studies)}
-    if batch.design is not None or family.dependence():
+    if (batch.design is not None and means is None) or family.dependence():
         return groups
     if isinstance(family, Counts):
         each = family.by_study(draws["mu"], draws["tau"] ** 2)[0].reshape(*draws["mu"].shape, -1)
@@ -93,13 +97,13 @@ def groups_for(
 
     def marginal(draws: dict[str, Array]) -> tuple[Array, Array]:
         spread = np.sqrt(draws["tau"][..., None] ** 2 + _study_variances(batch, draws))
-        return draws["mu"][..., None], spread
+        return draws["mu"][..., None] if means is None else means, spread
 
     mean, sd = marginal(draws)
     density = -0.5 * np.square((effect - mean) / sd) - np.log(sd * np.sqrt(2.0 * np.pi))
     groups["log_likelihood"] = _dataset({"y": density}, studies)
     groups["posterior_predictive"] = _dataset({"y": rng.normal(mean, sd)}, studies)
-    if isinstance(priors.mu, Normal):  # a flat prior cannot be drawn from
+    if isinstance(priors.mu, Normal) and means is None:  # a flat prior cannot be drawn from
         prior = _prior_draws(priors, draws["mu"].shape[1], rng)
         groups["prior"] = _dataset(_with_measures(family, priors, prior), studies)
         groups["prior_predictive"] = _dataset({"y": rng.normal(*marginal(prior))}, studies)

@@ -1,15 +1,20 @@
 """Commands that fit models and print them."""
 
+import shlex
+import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 import hetmodel as hm
 from hetmodel.analysis.comparison import usual_models
 from hetmodel.analysis.request import Request
+from hetmodel.analysis.small_studies import small_study_checks
 from hetmodel.analysis.views import Tabled
 from hetmodel.cli.options import (
+    METHODS_HELP,
+    Baseline,
     Bayes,
     By,
     Input,
@@ -20,11 +25,12 @@ from hetmodel.cli.options import (
     Moderator,
     Output,
     methods,
+    risk,
     say,
 )
 from hetmodel.output import render
 from hetmodel.output.render import Grid
-from hetmodel.output.write import check_target
+from hetmodel.output.write import check_target, write_bytes
 from hetmodel.results import summary
 
 
@@ -33,6 +39,36 @@ def demo(engine: Annotated[str, Option(help="pymc or exact.")] = "pymc") -> None
     say(f"{hm.compare(hm.datasets.load('normand1999', measure='MD'), engine=engine)}\n")
     say(f"\n{'=' * render.WIDTH}\n\n{hm.fit(hm.datasets.load('lung_surgery'))}\n")
     say("\nOn your own table: hetmodel compare FILE, or hetmodel report FILE -o report.html\n")
+
+
+def example(
+    name: Annotated[
+        str | None, Argument(help="The table's name. Without one, they are listed.")
+    ] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The file to write. Default: NAME.csv.")
+    ] = None,
+) -> None:
+    """Write a bundled table, to try the commands on or to use as a template."""
+    known = hm.datasets.catalogue()
+    if name is None:
+        return say(
+            Grid(["name", "measure", "about"], [[x, *about] for x, about in known.items()]).text()
+            + "\n"
+        )
+    file = hm.datasets.path(name.removesuffix(".csv"))
+    target, content = output or Path(file.name), file.read_bytes()
+    if target.suffix.lower() != ".csv":
+        raise hm.DataError(f"The tables are CSV, which Excel opens. End {str(target)!r} in .csv.")
+    if check_target(target).exists() and check_target(target).read_bytes() != content:
+        raise hm.DataError(
+            f"{str(target)!r} exists, and may hold your work. Name another file with -o."
+        )
+    write_bytes(target, content)
+    command = f"hetmodel fit {shlex.quote(str(target))} --measure {known[file.stem][0]}"
+    return print(
+        f"Wrote {target}, from {hm.datasets.source(file.stem)}.\nTry: {command}", file=sys.stderr
+    )
 
 
 def fit(
@@ -57,9 +93,23 @@ def fit(
     save: Annotated[
         Path | None, Option(help="Save a posterior as netCDF; with --by, one each.")
     ] = None,
+    baseline: Baseline = None,
+    everything: Annotated[
+        bool, Option("--all", help="Show every measure, not only those to report.")
+    ] = False,
 ) -> None:
-    """Fit one model: the mean, the range of true effects, and every measure with its interval."""
-    options = (by, shared_tau2, threshold, resamples, bayes.seed, save, like)
+    """Fit one model: the mean, the range of true effects, and the heterogeneity."""
+    options = (
+        by,
+        shared_tau2,
+        threshold,
+        resamples,
+        bayes.seed,
+        save,
+        like,
+        everything,
+        risk(baseline),
+    )
     request = Request(bayes.named(method), level, methods(interval), moderator or (), *options)
     if save and source.analysis == "all":
         raise hm.DataError("--save is for one analysis with --method Bayesian.")
@@ -73,9 +123,7 @@ def compare(
     source: Input,
     bayes: Bayes,
     out: Output,
-    method: Annotated[
-        list[str] | None, Option(help="A model to include. Repeat it for more.")
-    ] = None,
+    method: Annotated[list[str] | None, Option(help=f"{METHODS_HELP} Repeat it for more.")] = None,
     level: Level = 0.95,
     interval: Intervals = None,
 ) -> None:
@@ -97,7 +145,7 @@ def studies(source: Input, out: Output) -> None:
         "excluded": [vars(row) for row in found.excluded],
         "notes": found.notes,
     }
-    out.show(Tabled(found.table(), blocks, extra))
+    out.show(Tabled(found.table(), blocks, extra, found))
 
 
 def influence(
@@ -118,14 +166,15 @@ def influence(
     if interval:
         raise hm.DataError("This table shows no interval; --interval is for --cumulative.")
     table = hm.influence(found)
-    try:
-        egger: Any = hm.egger(found.studies, "random-effects" if like == "metafor" else "classical")
-        extra = {"egger": vars(egger)}
-    except hm.DataError as error:
-        egger, extra = error, {"egger": None}
+    said, extra = small_study_checks(found, "random-effects" if like == "metafor" else "classical")
     title = summary.title(found.studies, f"Influence, {found.model.title}")
-    blocks = [title, Grid.of(table), str(egger), *summary.input_blocks(found.studies, found.notes)]
-    return out.show(Tabled(table, blocks, extra | {"notes": found.notes}))
+    blocks = [
+        title,
+        Grid.of(table),
+        "\n".join(said),
+        *summary.input_blocks(found.studies, found.notes),
+    ]
+    return out.show(Tabled(table, blocks, extra | {"notes": found.notes}, found.studies))
 
 
 def sensitivity(

@@ -11,22 +11,30 @@ from hetmodel.cli import fitting, studying
 from hetmodel.cli.options import say, with_groups
 from hetmodel.output.render import printable
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="To start: hetmodel example bcg, and then hetmodel fit bcg.csv --measure RR",
+)
 
-for _command in (
-    fitting.demo,
-    fitting.fit,
-    fitting.compare,
-    studying.report,
-    studying.plot,
-    fitting.studies,
-    fitting.influence,
-    fitting.sensitivity,
-    studying.calibrate,
-    studying.simulate,
-    fitting.published,
-):
-    app.command()(with_groups(_command))
+EXAMPLES: dict[Any, str] = {
+    fitting.demo: "--engine exact",
+    fitting.example: "bcg",
+    fitting.fit: "bcg.csv --measure RR --baseline median",
+    fitting.compare: "bcg.csv --measure RR --engine exact",
+    studying.report: "bcg.csv --measure RR -o report.docx",
+    studying.plot: "bcg.csv --measure RR --favours vaccine control -o forest.png",
+    fitting.studies: "bcg.csv --measure RR",
+    fitting.influence: "bcg.csv --measure RR",
+    fitting.sensitivity: "bcg.csv --measure RR --to prior",
+    studying.calibrate: "bcg.csv --measure RR",
+    studying.simulate: "study.toml --out results",
+    fitting.published: "--measure RR --scale natural --mean 0.49 --ci 0.34 0.70 --tau2 0.31 --k 13",
+}
+for _command, _example in EXAMPLES.items():
+    app.command(epilog=f"Example: hetmodel {_command.__name__} {_example}")(with_groups(_command))
 
 
 def _show_version(wanted: bool) -> None:

@@ -14,9 +14,10 @@ from typer import Argument, Option
 import hetmodel as hm
 from hetmodel.data.scales import SCALES
 from hetmodel.errors import notes_only
-from hetmodel.models.base import MODELS, PROGRAMS, model_named
+from hetmodel.models.base import PROGRAMS, model_named
+from hetmodel.output.export import check_export
 from hetmodel.output.render import as_text
-from hetmodel.output.write import as_dict, check_export, json_text
+from hetmodel.output.write import as_dict, json_text
 
 
 def _in(panel: str) -> Callable[..., Any]:
@@ -24,15 +25,38 @@ def _in(panel: str) -> Callable[..., Any]:
 
 
 _input, _bayes, _output = _in("Input"), _in("Bayesian"), _in("Output")
+_MEASURES = ", ".join(f"{name} ({x.label})" for name, x in SCALES.items() if name != "generic")
+_forest = _in("Forest plot")
 Level = Annotated[float, Option(help="The level of the intervals, as a fraction.")]
+METHODS_HELP = (
+    "The model. Estimators of tau2: REML (restricted maximum likelihood), DL (DerSimonian-Laird), "
+    "ML, PM (Paule-Mandel), HE (Hedges), HS (Hunter-Schmidt), SJ (Sidik-Jonkman). common, or "
+    "fixed: "
+    "one true effect. With SDs missing: Sangnawakij, imputed. From counts: GLMM (exact "
+    "likelihood), "
+    "MH and MH-random (Mantel-Haenszel), Peto. multilevel: several effects a study. Bayesian."
+)
 Method = Annotated[
     str | None,
-    Option(help=f"{', '.join(MODELS)}. Default: REML, unless a variance is missing."),
+    Option(
+        help=f"{METHODS_HELP} Default: REML, unless a variance is missing or there are clusters."
+    ),
+]
+Baseline = Annotated[
+    str | None,
+    Option(help="The risk without treatment, such as 0.12, or median, for absolute effects."),
 ]
 Moderator = Annotated[list[str] | None, Option(help="A column to regress on. Repeat it for more.")]
 Intervals = Annotated[
     list[str] | None,
-    Option(help="Another interval method, such as mu=wald.", metavar="QUANTITY=METHOD"),
+    Option(
+        help=(
+            "Another interval method, such as mu=wald. For mu: hksj-floor (Hartung-Knapp, never "
+            "narrower than Wald), hksj, wald, calibrated. For prediction: calibrated, hts "
+            "(Higgins-Thompson-Spiegelhalter). For tau2: q-profile, profile."
+        ),
+        metavar="QUANTITY=METHOD",
+    ),
 ]
 Like = Annotated[str | None, Option(help=f"Take the defaults of {' or '.join(PROGRAMS)}.")]
 By = Annotated[str | None, Option(help="A column of subgroups.")]
@@ -63,7 +87,13 @@ def conditions(given: list[str] | None, option: str) -> dict[str, list[str]]:
 @dataclass
 class Input:
     file: Annotated[str, Argument(help="A table of studies, or - for standard input.")]
-    measure: Annotated[str | None, _input(f"The effect measure: {', '.join(SCALES)}.")] = None
+    measure: Annotated[
+        str | None,
+        _input(
+            f"The effect measure: {_MEASURES}. With --analysis all, also a list such as RR,MD or "
+            "'Pain=SMD,RR'."
+        ),
+    ] = None
     column: Annotated[list[str] | None, _input("Give a column its role.", metavar="ROLE=NAME")] = (
         None
     )
@@ -75,7 +105,8 @@ class Input:
     ] = None
     sheet: Annotated[str | None, _input("A workbook's sheet.")] = None
     analysis: Annotated[
-        str | None, _input("A RevMan number, a title or an outcome's heading; for fit, also all.")
+        str | None,
+        _input("A RevMan number, a title or an outcome's heading; for fit and report, also all."),
     ] = None
     decimal: Annotated[str | None, _input("The decimal mark, if the file leaves it open.")] = None
     encoding: Annotated[str | None, _input("The encoding of a text file that is not Unicode.")] = (
@@ -117,7 +148,8 @@ class Input:
     def read(self) -> hm.Studies:
         if self.analysis == "all":
             raise hm.DataError(
-                "Only fit takes --analysis all. Choose one analysis by its number or name."
+                "Only fit and report take --analysis all. Choose one analysis by its number or "
+                "name."
             )
         if not self.combine_arms:
             return hm.read(self.file, analysis=self.analysis, **self._options())
@@ -126,11 +158,70 @@ class Input:
         return found.combine_arms()
 
     def read_all(self) -> dict[str, Any]:
-        if self.combine_arms:
-            raise hm.DataError(
-                "--combine-arms is for one analysis. Choose it by its number or name."
-            )
-        return hm.read_all(self.file, **self._options())
+        options, measures = self._options(), dict[str, list[str]]()
+        for text in filter(None, (self.measure or "").split(",")):
+            name, _, measure = text.rpartition("=")
+            measures.setdefault(name.strip(), []).append(measure.strip())
+        options["measure"] = measures
+        if not self.combine_arms:
+            return hm.read_all(self.file, **options)
+        with notes_only():
+            found = hm.read_all(self.file, **options)
+            return {name: _combined(x) for name, x in found.items()}
+
+
+def _combined(studies: Any) -> Any:
+    """With its arms combined, if it has any that share a control."""
+    if isinstance(studies, hm.DataError) or not {"events1", "mean1"} & set(studies.record.each):
+        return studies
+    try:
+        merged = studies.combine_arms()
+    except hm.DataError as error:
+        return error
+    return studies if any(x.startswith("No arms were combined") for x in merged.notes) else merged
+
+
+def risk(text: str | None) -> Any:
+    try:
+        return text if text in (None, "median") else float(text)
+    except ValueError:
+        raise hm.DataError(
+            f"--baseline takes a risk such as 0.12, or median, not {text!r}."
+        ) from None
+
+
+@dataclass
+class Forest:
+    arms: Annotated[
+        tuple[str, str] | None, _forest("The names of the treatment and the control.")
+    ] = None
+    favours: Annotated[tuple[str, str] | None, _forest("What the left and the right favour.")] = (
+        None
+    )
+    sort: Annotated[
+        str | None,
+        _forest("A column, effect, weight or study; as --sort=-weight, the greatest first."),
+    ] = None
+    show: Annotated[list[str] | None, _forest("Another column to show. Repeat it for more.")] = None
+    risk_of_bias: Annotated[
+        list[str] | None, _forest("A column of judgements, as traffic lights. Repeat it for more.")
+    ] = None
+    digits: Annotated[int | None, _forest("Decimal places of the effects.")] = None
+    limits: Annotated[tuple[float, float] | None, _forest("The ends of the axis.")] = None
+    reference: Annotated[float | None, _forest("Where to draw a dashed line.")] = None
+    colour: Annotated[
+        list[str] | None,
+        _forest("One for all, or for study, mean or prediction.", metavar="[PART=]COLOUR"),
+    ] = None
+
+    def options(self) -> dict[str, Any]:
+        found = {name: x for name, x in vars(self).items() if x is not None and x != []}
+        if "show" in found:
+            found["columns"] = found.pop("show")
+        if colours := found.pop("colour", None):
+            one = len(colours) == 1 and "=" not in colours[0]
+            found["colours"] = colours[0] if one else pairs(colours, "--colour", "PART=COLOUR")
+        return found
 
 
 @dataclass
@@ -191,16 +282,29 @@ class Bayes:
 class Output:
     json: Annotated[bool, _output("Print strict JSON.", "--json")] = False
     output: Annotated[
-        Path | None, _output("Also write the result: .csv, .json, .md or .tex.", "--output", "-o")
+        Path | None,
+        _output("Also write the table: .docx, .xlsx, .csv, .json, .md or .tex.", "--output", "-o"),
+    ] = None
+    digits: Annotated[int | None, _output("Decimal places in that table.")] = None
+    natural: Annotated[
+        bool | None,
+        _output(
+            "Ratios in that table, not their logs. Default: for Word and Excel.",
+            "--natural/--analysis-scale",
+        ),
     ] = None
 
     def check(self, source: Path | None) -> None:
         if self.output:
             check_export(self.output, source)
+        elif self.digits is not None or self.natural is not None:
+            raise hm.DataError(
+                "--digits and --natural are for the table that -o writes; add -o FILE."
+            )
 
     def show(self, result: Any) -> None:
         if self.output:
-            hm.export(result, self.output)
+            hm.export(result, self.output, digits=self.digits, natural=self.natural)
         say(json_text(as_dict(result)) if self.json else as_text(result.blocks()) + "\n")
 
 

@@ -9,8 +9,10 @@ from typer import Option
 import hetmodel as hm
 from hetmodel.analysis.comparison import usual_models
 from hetmodel.cli.options import (
+    Baseline,
     Bayes,
     By,
+    Forest,
     Input,
     Intervals,
     Level,
@@ -19,12 +21,14 @@ from hetmodel.cli.options import (
     Moderator,
     Output,
     methods,
+    risk,
     say,
 )
-from hetmodel.errors import choose
+from hetmodel.errors import choose, warn
 from hetmodel.models.base import model_named
 from hetmodel.output.write import check_target
 from hetmodel.report.canvas import format_of
+from hetmodel.report.page import check_report
 
 _KINDS = [name.replace("_", "-") for name in hm.plots.__all__ if name != "save"]
 
@@ -62,31 +66,62 @@ def simulate(
 def report(
     source: Input,
     bayes: Bayes,
-    output: Annotated[Path, Option("--output", "-o", help="The HTML file to write.")],
+    forest: Forest,
+    output: Annotated[Path, Option("--output", "-o", help="The file to write: .docx or .html.")],
     method: Method = None,
     by: By = None,
+    moderator: Moderator = None,
+    baseline: Baseline = None,
     level: Level = 0.95,
     interval: Intervals = None,
     like: Like = None,
 ) -> None:
-    """Write one self-contained HTML page with the whole analysis."""
-    check_target(output, source.path)
-    bayesian = bayes.model("exact")
-    found = hm.fit(
-        source.read(),
-        bayesian
-        if (method or "").casefold() == "bayesian"
-        else bayes.clustered(model_named(method) if method else None),
-        like=like,
+    """Write the whole analysis as Word or HTML; with --analysis all, for every outcome."""
+    check_report(output, source.path)
+    bayesian, every = bayes.model("exact"), source.analysis == "all"
+    if every and moderator:
+        raise hm.DataError("--moderator is for one analysis. Choose it by its number or name.")
+    named = model_named(method) if method else None
+    model = bayesian if isinstance(named, hm.Bayesian) else bayes.clustered(named)
+
+    def fitted(studies: Any) -> Any:
+        try:
+            if isinstance(studies, hm.DataError):
+                raise studies
+            found = hm.fit(studies, model, like=like).using(methods(interval))
+            return _regressed(found, moderator) if moderator else found
+        except hm.DataError as error:
+            if not every:
+                raise
+            return error
+
+    subject = (
+        {key: fitted(x) for key, x in source.read_all().items()} if every else fitted(source.read())
     )
-    found = found.using(methods(interval))
-    hm.write_report(found, output, bayesian=bayesian, by=by, level=level, seed=bayes.seed)
+    given = None if baseline == "median" else risk(baseline)
+    options: dict[str, Any] = {
+        "by": by,
+        "level": level,
+        "seed": bayes.seed,
+        "baseline": given,
+        "forest": forest.options(),
+    }
+    hm.write_report(subject, output, bayesian=bayesian, **options)
+    for key, found in subject.items() if every else ():
+        if isinstance(found, hm.DataError):
+            warn(f"{key} is not analysed. {found}")
     print(f"Wrote {output}", file=sys.stderr)
+
+
+def _regressed(fit: hm.Fit, moderators: list[str]) -> hm.Regression:
+    regression = fit.model.regress(fit.studies, moderators)
+    return regression.using({x: m for x, m in fit.inference.chosen.items() if x in fit.quantities})
 
 
 def plot(
     source: Input,
     bayes: Bayes,
+    forest: Forest,
     output: Annotated[
         Path, Option("--output", "-o", help="The file to write: .svg, .pdf or .png.")
     ],
@@ -98,6 +133,17 @@ def plot(
     moderator: Moderator = None,
     quantity: Annotated[str | None, Option(help="For models, posterior and simulation.")] = None,
     metric: Annotated[str, Option(help="For simulation.")] = "coverage",
+    x: Annotated[str | None, Option(help="For simulation: the factor along the axis.")] = None,
+    models: Annotated[
+        str | None, Option(help="For simulation: only these, with commas between.")
+    ] = None,
+    intervals: Annotated[
+        str | None, Option(help="For simulation: only these, with commas between.")
+    ] = None,
+    contours: Annotated[bool, Option("--contours", help="For funnel: shade by p-value.")] = False,
+    trim_and_fill: Annotated[
+        bool, Option("--trim-and-fill", help="For funnel: add the studies that it invents.")
+    ] = False,
     level: Level = 0.95,
     interval: Intervals = None,
     like: Like = None,
@@ -113,21 +159,37 @@ def plot(
             "--like",
             like,
             [
-                x
-                for x in _KINDS
-                if x not in ("simulation", "models", "posterior", "missing-sensitivity")
+                name
+                for name in _KINDS
+                if name not in ("simulation", "models", "posterior", "missing-sensitivity")
             ],
         ),
         (
             "--interval",
             interval,
-            ["forest", "orchard", "bubble", "models", "leave-one-out", "posterior"],
+            ["forest", "orchard", "bubble", "models", "leave-one-out", "cumulative", "posterior"],
         ),
         ("--quantity", quantity, ["models", "posterior", "simulation"]),
+        ("--x, --models or --intervals", x or models or intervals, ["simulation"]),
+        ("--contours or --trim-and-fill", contours or trim_and_fill, ["funnel"]),
+        ("--sort", forest.sort, ["forest", "cumulative"]),
+        ("Each option under Forest plot", set(forest.options()) - {"sort"}, ["forest"]),
     ):
         if value and kind not in kinds:
             raise hm.DataError(f"{option} is for --kind {' or '.join(kinds)}.")
-    options: dict[str, Any] = {name: x for name, x in (("by", by), ("quantity", quantity)) if x}
+    given: dict[str, Any] = {
+        "by": by,
+        "quantity": quantity,
+        "x": x,
+        "contours": contours,
+        "trim_and_fill": trim_and_fill,
+    }
+    given |= {
+        "models": models and models.split(","),
+        "intervals": intervals and intervals.split(","),
+    }
+    options: dict[str, Any] = {name: value for name, value in given.items() if value}
+    options |= {"by": forest.sort} if kind == "cumulative" else forest.options()
     subject: Any
     if kind == "simulation":
         subject, options["metric"] = hm.load_simulation(source.file), metric
@@ -141,10 +203,7 @@ def plot(
         model = bayes.named(method or ("Bayesian" if kind == "posterior" else None), "exact")
         subject = hm.fit(source.read(), model, like=like)
         if kind == "bubble":
-            regression = subject.model.regress(subject.studies, moderator or [])
-            subject = regression.using(
-                {x: m for x, m in subject.inference.chosen.items() if x in subject.quantities}
-            )
+            subject = _regressed(subject, moderator or [])
         options |= {} if kind in ("populations", "true-effects") else {"level": level}
     subject = subject.using(methods(interval)) if interval else subject
     hm.plots.save(getattr(hm.plots, kind.replace("-", "_"))(subject, **options), output)

@@ -20,6 +20,7 @@ from hetmodel.errors import DataError, expect, listing, plural, unknown
 from hetmodel.kernels import checks
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.threads import frozen
+from hetmodel.output.render import Bullets, Grid, in_notebook
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 PUBLISHED = ("published_lower", "published_upper", "published_level")
 NOT_IN_SUBSET = "it is not in the chosen subset"
 _NONE_MISSING = frozen([0], np.int64)
+_SHOWN_ROWS = 60
 _BOUNDED = ("RD", "PR", "PFT")
 
 
@@ -43,6 +45,7 @@ class Origin:
     stated: tuple[str, ...] = ()  # a RevMan file's method of pooling and its model, in capitals
     # Of the rows that gave no effect: the label, both means or events, both sizes, other columns.
     arms: tuple[Any, ...] = ()
+    sheet: str = ""  # of a workbook
 
 
 _NO_ORIGIN = Origin()
@@ -171,6 +174,18 @@ class Studies(Frozen):
         parts += [f"{missing} without a variance"] if missing else []
         parts += [f"{len(self.excluded)} excluded"] if self.excluded else []
         return f"<Studies: {', '.join(parts)}>"
+
+    def _repr_html_(self) -> str:
+        table = self.table()
+        more = [f"The first {_SHOWN_ROWS} are shown; table() has all."] * (self.k > _SHOWN_ROWS)
+        left_out = Bullets(
+            "Left out", [f"{x.study}: {x.reason}" for x in self.excluded[:_SHOWN_ROWS]]
+        )
+        lead = ": ".join(filter(None, (self.title, repr(self)[10:-1])))
+        grid = Grid.of(
+            table.head(_SHOWN_ROWS).rename(columns={"effect": self.scale.analysis_label})
+        )
+        return in_notebook([lead, grid, *more, left_out, Bullets("Notes", self.notes)])
 
     @property
     def k(self) -> int:

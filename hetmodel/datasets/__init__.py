@@ -48,6 +48,11 @@ _SETS = {
         "Specialist stroke care: days in hospital",
         f"Normand (1999), Stat Med 18:321, {_METADAT}",
     ),
+    "stroke_gaps": (
+        "MD",
+        "Specialist stroke care: days in hospital (some SDs withheld)",
+        "normand1999, with the SDs of three trials taken out as an exercise",
+    ),
 }
 _INFERRED = (
     "Study 17's n2 = 9 is inferred, not published: it is the whole number that reproduces the "
@@ -77,3 +82,8 @@ def load(name: str, *, measure: str | None = None) -> Studies:
         studies = read(file, measure=measure or usual)
     notes = (*studies.notes, _INFERRED) if file.stem.endswith("inferred") else studies.notes
     return studies.record.changed(replace(studies.record.origin, title=title, notes=notes))
+
+
+def catalogue() -> dict[str, tuple[str, str]]:
+    """Each data set's usual measure and its title."""
+    return {name: about[:2] for name, about in _SETS.items()}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Real
@@ -61,6 +62,7 @@ class Moderators:
     def __init__(self, studies: Studies, moderators: str | Sequence[str]) -> None:
         expect(moderators, Iterable, "regress", "a column, a list of columns or a formula")
         self._frame, self._spec = studies.table(), None
+        self.given = moderators = moderators if isinstance(moderators, str) else list(moderators)
         self.notes: list[str] = []
         self.levels: dict[str, dict[str, Any]] = {}  # of each factor, its values by their labels
         if isinstance(moderators, str) and moderators not in self._frame:
@@ -235,3 +237,39 @@ class Moderators:
                 "formula."
             )
         return alone
+
+
+_HARMLESS = {
+    *("C", "I", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "abs"),
+    *(
+        f"{x}{y}"
+        for x in ("", "np.")
+        for y in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
+    ),
+    *(f"contr.{x}" for x in ("treatment", "sum", "helmert", "diff", "poly", "SAS")),
+}
+_ARITHMETIC = (
+    *(ast.Expression, ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.keyword),
+    *(ast.List, ast.Tuple, ast.operator, ast.unaryop, ast.cmpop, ast.Load),
+)
+
+
+def is_harmless(formula: str) -> bool:
+    """Whether a formula, which runs as Python, holds only arithmetic and usual transforms."""
+    import formulaic
+
+    def allowed(node: ast.AST) -> bool:
+        if isinstance(node, ast.Call | ast.Attribute):
+            return ast.unparse(getattr(node, "func", node)) in _HARMLESS
+        return isinstance(node, _ARITHMETIC)
+
+    try:
+        parsed: Any = formulaic.Formula(formula)
+        code = [x.expr for term in parsed for x in term.factors if x.eval_method.value == "python"]
+        # Quoted names are blanked out, which is sound only if no backtick can be inside a string.
+        if any("`" in x and re.search("[\"'#]", x) for x in code):
+            return False
+        trees = [ast.parse(re.sub("`[^`]*`", "x", x), mode="eval") for x in code]
+    except Exception:  # the parser's errors have no common class
+        return False
+    return all(allowed(node) for tree in trees for node in ast.walk(tree))

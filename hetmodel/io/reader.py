@@ -31,7 +31,6 @@ from hetmodel.io import (
 from hetmodel.io.files import read_bytes, sheets_of
 from hetmodel.io.layout import Table, find_tables
 from hetmodel.io.measure import Settled, settle
-from hetmodel.io.outcomes import SeveralAnalyses
 from hetmodel.io.roles import Roles, Wishes, named_columns
 from hetmodel.io.selection import Conditions, Selection
 from hetmodel.io.sheet import Sheets, frame_sheet
@@ -74,41 +73,10 @@ def read(
     correlation  between paired measurements, for rows that give none
     cluster      the column that says which effects belong together, such as their paper
     """
-    wishes = _wishes(measure, columns, analysis, decimal, control, correlation, cluster)
-    tables, origin = _open(source, sheet, encoding, wishes)
-    return _one(tables, wishes, Selection(where or {}, exclude or {}), origin)
-
-
-def read_all(
-    source: Any,
-    *,
-    measure: str | None = None,
-    columns: Mapping[str, str | None] | None = None,
-    where: Conditions | None = None,
-    exclude: Conditions | None = None,
-    sheet: str | int | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    control: str | None = None,
-    correlation: float | None = None,
-    cluster: str | None = None,
-) -> dict[str, Studies | DataError]:
-    """Every analysis of a file, by its number or name: its studies, or why it cannot be read."""
-    wishes = _wishes(measure, columns, None, decimal, control, correlation, cluster)
-    tables, origin = _open(source, sheet, encoding, wishes)
-
-    def attempt(table: Table, analysis: str | None = None) -> Studies | DataError:
-        selection = Selection(where or {}, exclude or {})
-        try:
-            table = replace(table, notes=list(table.notes))
-            return _studies(table, replace(wishes, analysis=analysis), selection, origin)
-        except DataError as error:
-            return error
-
-    found = {key: attempt(table) for key, table in _analyses(tables).items()}
-    if isinstance(several := found.get("1"), SeveralAnalyses) and len(found) == 1 and several.names:
-        return {name: attempt(next(iter(tables.values())), name) for name in several.names}
-    return found
+    wishes = wishes_of(measure, columns, analysis, decimal, control, correlation, cluster)
+    sheets, origin = open_file(source, encoding)
+    name, tables = only_sheet(tables_by_sheet(sheets, sheet, wishes))
+    return _one(tables, wishes, Selection(where or {}, exclude or {}), replace(origin, sheet=name))
 
 
 def read_frame(
@@ -124,12 +92,12 @@ def read_frame(
     correlation: float | None = None,
     cluster: str | None = None,
 ) -> Studies:
-    wishes = _wishes(measure, columns, analysis, decimal, control, correlation, cluster)
+    wishes = wishes_of(measure, columns, analysis, decimal, control, correlation, cluster)
     selection = Selection(where or {}, exclude or {})
     return _one(find_tables(frame_sheet(frame)), wishes, selection, Origin())
 
 
-def _wishes(
+def wishes_of(
     measure: str | None,
     columns: Mapping[str, str | None] | None,
     analysis: str | None,
@@ -151,16 +119,16 @@ def _wishes(
     return Wishes(measure, columns or {}, analysis, decimal, control, correlation, cluster)
 
 
-def _open(
-    source: Any, sheet: str | int | None, encoding: str | None, wishes: Wishes
-) -> tuple[Tables, Origin]:
+def open_file(source: Any, encoding: str | None) -> tuple[Sheets, Origin]:
     raw, path = read_bytes(source)
-    tables = _choose_sheet(sheets_of(raw, encoding), sheet, wishes)
     resolved = Path(path).absolute() if path else None
-    return tables, Origin(path=resolved, checksum=hashlib.sha256(raw).hexdigest())
+    return sheets_of(raw, encoding), Origin(path=resolved, checksum=hashlib.sha256(raw).hexdigest())
 
 
-def _choose_sheet(sheets: Sheets, sheet: str | int | None, wishes: Wishes) -> Tables:
+def tables_by_sheet(
+    sheets: Sheets, sheet: str | int | None, wishes: Wishes
+) -> dict[str, Tables | DataError]:
+    """Of the sheet that is named, or else of each; the error for one that holds no table."""
     named, names = [str(name) for name in wishes.columns.values() if name], list(sheets)
     if sheet is not None:
         if names == [""]:
@@ -168,26 +136,31 @@ def _choose_sheet(sheets: Sheets, sheet: str | int | None, wishes: Wishes) -> Ta
         by_position = str(sheet) not in names and str(sheet).isdecimal() and int(sheet) < len(names)
         names = [names[int(sheet)] if by_position else choose("sheet", str(sheet), names)]
     if len(names) == 1:
-        return find_tables(sheets[names[0]](), named)
-    found = {}
+        return {names[0]: find_tables(sheets[names[0]](), named)}
+    found: dict[str, Tables | DataError] = {}
     for name in names:
         cells = sheets[name]()
         try:
             found[name] = find_tables(cells, named)
-        except DataError:
-            continue  # a cover page, or notes
+        except DataError as error:  # a cover page, or notes
+            found[name] = error
+    return found
+
+
+def only_sheet(every: Mapping[str, Tables | DataError]) -> tuple[str, Tables]:
+    found = {name: x for name, x in every.items() if not isinstance(x, DataError)}
     if len(found) != 1:
         raise DataError(
-            f"The file has several sheets: {listing(map(repr, found or names), 30)}. "
-            "Choose one with --sheet (sheet= in Python)."
+            f"The file has several sheets: {listing(map(repr, found or every), 30)}. "
+            "Choose one with --sheet (sheet= in Python), or all with --analysis all."
         )
     ((name, tables),) = found.items()
-    for table in tables.values():
+    for table in tables.values() if len(every) > 1 else ():
         table.notes.append(f"Sheet {name!r} was read; the others hold no table.")
-    return tables
+    return name, tables
 
 
-def _analyses(tables: Tables) -> Tables:
+def analyses_of(tables: Tables) -> Tables:
     if len(tables) > 1:
         return tables
     (table,) = tables.values()
@@ -195,7 +168,7 @@ def _analyses(tables: Tables) -> Tables:
 
 
 def _one(tables: Tables, wishes: Wishes, selection: Selection, origin: Origin) -> Studies:
-    first, parts = next(iter(tables.values())), _analyses(tables)
+    first, parts = next(iter(tables.values())), analyses_of(tables)
     # An outcome that is a heading or a title can be chosen as if it were a column.
     for name, value in selection.where.items():
         key = squash(str(name))
@@ -212,7 +185,7 @@ def _one(tables: Tables, wishes: Wishes, selection: Selection, origin: Origin) -
             rest = {other: x for other, x in selection.where.items() if other != name}
             selection = replace(selection, where=rest)
     if len(parts) == 1 and not revman.is_revman(first):
-        return _studies(first, wishes, selection, origin)
+        return studies_from(first, wishes, selection, origin)
     wanted = wishes.analysis
     keys = [key for key in parts if key == wanted or (wanted is None and len(parts) == 1)]
     keys = keys or [key for key, x in parts.items() if wanted and squash(x.title) == squash(wanted)]
@@ -226,7 +199,7 @@ def _one(tables: Tables, wishes: Wishes, selection: Selection, origin: Origin) -
             f"--analysis {shlex.quote(next(iter(parts)))} (analysis= in Python), or all with "
             "--analysis all (read_all in Python)."
         )
-    return _studies(parts[keys[0]], replace(wishes, analysis=None), selection, origin)
+    return studies_from(parts[keys[0]], replace(wishes, analysis=None), selection, origin)
 
 
 def _roles(table: Table, wishes: Wishes, selection: Selection) -> Roles:
@@ -272,7 +245,7 @@ def _check_with_arms(
     agreement.check_arms(numbers, each["effect"], each["variance"], solid)
 
 
-def _studies(table: Table, wishes: Wishes, selection: Selection, origin: Origin) -> Studies:
+def studies_from(table: Table, wishes: Wishes, selection: Selection, origin: Origin) -> Studies:
     roles = _roles(table, wishes, selection)
     table, settled = roles.table, settle(roles, roles.wishes.measure)
     doubts.refuse_baseline(roles)

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hetmodel.kernels.counts import KNOTS, Tables, constant, marginal
-from hetmodel.kernels.jit import Array, borrowed, inner, kernel
+from hetmodel.kernels.jit import Array, inner, kernel
 from hetmodel.kernels.rows import Data
+from hetmodel.kernels.translate import borrowed
 
 LARGEST_TAU = 40.0
 _RIDGE = 1e-9  # a coefficient that runs off to infinity is left with this information

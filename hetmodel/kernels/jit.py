@@ -123,8 +123,3 @@ def inner(function: F) -> F:
 def inlined(function: F) -> F:
     """An inner function that is written out wherever it is called."""
     return cast(F, Source(function, inline=True))
-
-
-def borrowed(array: Array) -> Array:
-    """A view of an array that holds no reference to it. The owner must outlive the view."""
-    return array

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetmodel.kernels.jit import Array, borrowed, inner, kernel
+from hetmodel.kernels.jit import Array, inner, kernel
 from hetmodel.kernels.rows import LOG_2PI
+from hetmodel.kernels.translate import borrowed
 
 FREE, TOTAL, BETWEEN, WITHIN, BOTH = range(5)  # which variances are held
 _GOLDEN, _GRID = 0.381966011250105, 6

@@ -20,8 +20,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetmodel.kernels.jit import Array, borrowed, inner, kernel
+from hetmodel.kernels.jit import Array, inner, kernel
 from hetmodel.kernels.lanes import WIDTH, Lanes, exponent, lane, log, mantissa, put, ramp
+from hetmodel.kernels.translate import borrowed
 
 Data = tuple[Array, Array, Array, Array, Array]
 

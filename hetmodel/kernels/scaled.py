@@ -99,7 +99,8 @@ def scaled_region(
     start: int, stop: int, data: Data, restricted: bool, given: Array, out: Array
 ) -> None:
     """out[r, 0] = the limits of tau2, or of CV_B where given[r] has |mu| and its standard error
-    after the floor. out[r, 1] and out[r, 2] = a tau2 and a sigma2 in their least and greatest ratio.
+    after the floor. out[r, 1] and out[r, 2] = a tau2 and a sigma2 in their least and greatest
+    ratio.
     """
     s = scratch(data)
     for r in range(start, stop):

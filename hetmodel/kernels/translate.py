@@ -51,3 +51,8 @@ class Translator:
         names = {name: self(known[name]) for name in wanted if name in known} | dict(self._names)
         cells = tuple(CellType(self(cell.cell_contents)) for cell in function.__closure__ or ())
         return FunctionType(self._recode(code), names, function.__name__, None, cells)
+
+
+def borrowed(array: Any) -> Any:
+    """A view of an array that holds no reference to it. The owner must outlive the view."""
+    return array

@@ -17,7 +17,7 @@ from numba.extending import lower_builtin, models, register_model
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from hetmodel.kernels import jit, lanes
+from hetmodel.kernels import lanes, translate
 from hetmodel.kernels.lanes import WIDTH
 
 _DOUBLES, _BITS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
@@ -276,4 +276,4 @@ _define(lanes.summed, "x", types.float64, lambda x: x.fold(operator.add))
 _define(lanes.largest, "x", types.float64, _extreme(">"))
 _define(lanes.smallest, "x", types.float64, _extreme("<"))
 _define(lanes.write, "miix", types.none, _Matrix.write)
-_define(jit.borrowed, "m", None, _Matrix.borrowed)
+_define(translate.borrowed, "m", None, _Matrix.borrowed)

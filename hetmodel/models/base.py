@@ -27,6 +27,13 @@ from hetmodel.results.fit import Fit, noted
 from hetmodel.results.regression import Regression
 
 MODELS: dict[str, type[Model]] = {}
+_OTHER_NAMES = {
+    **dict.fromkeys(
+        ("fixed", "fixed-effect", "fixed-effects", "common-effect", "fe", "ee"), "common"
+    ),
+    "mantel-haenszel": "MH",
+    "dersimonian-laird": "DL",
+}
 _INDEPENDENT = (
     "{} takes the effects as independent, but they are in clusters, so its intervals are too "
     "narrow. Use multilevel."
@@ -49,6 +56,7 @@ class Model:
     title: ClassVar[str]  # for headings
     source: ClassVar[str] = ""  # to cite
     family: ClassVar[type[Family]] = Known
+    regression: ClassVar[type[Regression]] = Regression
     random: ClassVar[bool] = True  # False holds tau2 at 0
 
     def __init_subclass__(cls) -> None:
@@ -90,7 +98,7 @@ class Model:
         """Meta-regression on a list of column names, one name, or a formula such as "a * b"."""
         notes = self._accept(studies)
         design = Moderators(studies, moderators)
-        return Regression(self, studies, design, self._contrasts(studies, design, notes))
+        return self.regression(self, studies, design, self._contrasts(studies, design, notes))
 
     def fit_batch(self, batch: Batch) -> Fits:
         self.family.accept_batch(batch, self.name)
@@ -203,7 +211,8 @@ def model_named(model: str | Model) -> Model:
         return model
     if isinstance(model, type) and issubclass(model, Model):
         return model()
-    classes = {kind.__name__.casefold(): name for name, kind in MODELS.items()}
+    classes = _OTHER_NAMES | {kind.__name__.casefold(): name for name, kind in MODELS.items()}
+    classes |= {name.casefold(): name for name in MODELS}
     return MODELS[choose("method", classes.get(str(model).casefold(), model), MODELS)]()
 
 

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hetmodel.bayes import compat, idata, sampling
+from hetmodel.bayes import idata, sampling
 from hetmodel.bayes.counts import GridPosterior
 from hetmodel.bayes.defaults import Priors, resolve
 from hetmodel.bayes.exact import ExactPosterior
@@ -30,10 +28,10 @@ from hetmodel.kernels.jit import Array
 from hetmodel.models.base import Model
 from hetmodel.models.counts import GLMM
 from hetmodel.models.multilevel import Multilevel
-from hetmodel.results import storage
 from hetmodel.results.base import Fits
 from hetmodel.results.fit import Fit
 from hetmodel.results.posterior import Posterior, Run, engine_text
+from hetmodel.results.posterior_regression import PosteriorRegression
 
 _ONLY_SAMPLED = (
     'With clusters there is no exact posterior, which this needs. Sample it with engine="pymc" '
@@ -50,7 +48,7 @@ class Bayesian(Model):
     "auto" for nutpie where it is installed. Without a `seed`, one is drawn and recorded.
     """
 
-    name, title = "Bayesian", "Bayesian"
+    name, title, regression = "Bayesian", "Bayesian", PosteriorRegression
 
     tau_prior: Any = None
     mu_prior: Any = None
@@ -175,7 +173,7 @@ class Bayesian(Model):
         if self.engine == "exact":
             return Posterior(self, studies, self.infer(batch), notes, Run(self.seed or 0))
         draws, run, notes = self._sample(studies, None, notes)
-        return self._from_draws(studies, batch, draws, run, notes)
+        return self.from_draws(studies, batch, draws, run, notes)
 
     def _sample(
         self, studies: Studies, moderators: Array | None, notes: tuple[str, ...]
@@ -200,7 +198,7 @@ class Bayesian(Model):
             notes = (*notes, warn(f"The sampler did poorly: {'; '.join(problems)}. {remedy}"))
         return draws, Run(seed, software, diagnostics, stats), notes
 
-    def _from_draws(
+    def from_draws(
         self,
         studies: Studies,
         batch: Batch,
@@ -218,7 +216,7 @@ class Bayesian(Model):
         self, studies: Studies, design: Moderators, notes: tuple[str, ...]
     ) -> Callable[[Array], Fit]:
         if not design.slopes:
-            return _Always(self._fit(studies, studies.batch, notes))
+            return Always(self._fit(studies, studies.batch, notes))
         if self._counted:
             raise DataError('With moderators, use GLMM, or Bayesian with likelihood="normal".')
         notes = (
@@ -226,25 +224,9 @@ class Bayesian(Model):
             "mu's prior is on the effect at the moderators' means; the slopes' priors are flat.",
         )
         if self.engine == "exact":
-            return partial(self._contrast, studies, design, None, Run(self.seed or 0), notes)
+            return Contrasts(self, studies, design, None, Run(self.seed or 0), notes)
         centred = (design.matrix - design.centre)[:, 1:]
-        return partial(self._contrast, studies, design, *self._sample(studies, centred, notes))
-
-    def _contrast(
-        self,
-        studies: Studies,
-        design: Moderators,
-        draws: dict[str, Array] | None,
-        run: Run,
-        notes: tuple[str, ...],
-        contrast: Array,
-    ) -> Fit:
-        batch = studies.batch.with_design(design.towards(contrast))
-        if draws is None:
-            return self._fit(studies, batch, notes)
-        draws, away = dict(draws), (contrast - contrast[0] * design.centre)[1:]
-        draws["mu"] = contrast[0] * draws["mu"] + draws.pop("slopes") @ away
-        return self._from_draws(studies, batch, draws, run, notes)
+        return Contrasts(self, studies, design, *self._sample(studies, centred, notes))
 
     def notes_on(self, fit: Any) -> list[str]:
         priors = fit.priors
@@ -272,57 +254,41 @@ class Bayesian(Model):
             assumed = Multilevel(self.rho, self.shared_control).assumption
             return (
                 "The model had normal random effects between and within clusters, with these "
-                f"priors, tau's being on each SD: {fit.priors}. {assumed} {engine_text(fit)}"
+                f"priors, tau's being on each SD: {fit.priors.in_words()}. {assumed} "
+                f"{engine_text(fit)}"
             )
         return (
             "The model had normal random "
             f"effects{' and the exact likelihood of the counts' * self._counted}, with these "
-            f"priors: {fit.priors}. "
+            f"priors: {fit.priors.in_words()}. "
             f"{engine_text(fit)}"
         )
 
 
 @dataclass(frozen=True)
-class _Always:
+class Always:
     fit: Fit
 
     def __call__(self, contrast: Array) -> Fit:
         return self.fit
 
 
-def load(path: str | os.PathLike[str]) -> Posterior:
-    """Open a posterior that `Posterior.save` wrote."""
-    about, studies, groups = storage.read(path)
-    settings, used = (
-        {name: storage.decode(value) for name, value in about[part].items()}
-        for part in ("model", "priors")
-    )
-    model = Bayesian(**settings)
-    used |= {name: tuple(used[name]) for name in ("defaults", "from_data")}
-    priors = Priors(**used)
-    if model.engine == "exact":
-        inference = model.exact(studies.batch, priors)
-    else:
-        stored = groups["posterior"]
-        names = (
-            name
-            for name in ("mu", "tau", "sigma", "tau_within", "prediction", "theta")
-            if name in stored
-        )
-        inference = SampledPosterior(
-            studies.batch,
-            priors,
-            {name: stored[name].values for name in names},
-            model.family_for(studies.batch),
-        )
-    diagnostics = None
-    if found := about["diagnostics"]:  # JSON has null for NaN
-        divergences = found.pop("divergences")
-        parts = {
-            part: {k: np.nan if v is None else v for k, v in x.items()} for part, x in found.items()
-        }
-        diagnostics = idata.Diagnostics(**parts, divergences=divergences)
-    run = Run(about["seed"], about["software"], diagnostics, groups.get("sample_stats"))
-    posterior = Posterior(model, studies, inference, tuple(about["notes"]), run)
-    posterior.__dict__["idata"] = compat.container(groups, {})
-    return posterior
+@dataclass(frozen=True)
+class Contrasts:
+    """The posterior whose mu is a combination of a regression's coefficients."""
+
+    model: Bayesian
+    studies: Studies
+    design: Moderators
+    draws: dict[str, Array] | None  # None for the exact engine
+    run: Run
+    notes: tuple[str, ...]
+
+    def __call__(self, contrast: Array) -> Fit:
+        model, studies = self.model, self.studies
+        batch = studies.batch.with_design(self.design.towards(contrast))
+        if self.draws is None:
+            return Posterior(model, studies, model.infer(batch), self.notes, self.run)
+        draws, away = dict(self.draws), (contrast - contrast[0] * self.design.centre)[1:]
+        draws["mu"] = contrast[0] * draws["mu"] + draws.pop("slopes") @ away
+        return model.from_draws(studies, batch, draws, self.run, self.notes)

@@ -33,6 +33,14 @@ def digits_for(*values: float, least: int = 3) -> int:
     return min(max(least, 2 + math.ceil(math.log10(max(map(abs, finite)) / spread))), 12)
 
 
+def with_error(value: float, error: float) -> str:
+    """Such as "0.9480 (0.0022)": to the second figure of the error."""
+    if not (math.isfinite(value) and 1e-7 < error < 1e7):
+        return number(value) + f" ({number(error, 2)})" * math.isfinite(value + error)
+    decimals = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:z.{decimals}f} ({error:.{decimals}f})"
+
+
 def percent(value: float) -> str:
     return f"{100 * value:.1f}%" if math.isfinite(value) else "n/a"
 
@@ -62,14 +70,16 @@ class Grid:
     rows: Sequence[Sequence[str]]
 
     @classmethod
-    def of(cls, frame: Any) -> Grid:
+    def of(cls, frame: Any, decimals: int | None = None) -> Grid:
         """From a DataFrame; a named index becomes the first column."""
         frame = frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame
-        rows = [list(map(_cell, row)) for row in frame.itertuples(index=False)]
-        return cls([str(name) for name in frame.columns], rows)
+        columns = [_cells(str(name), x.tolist(), decimals) for name, x in frame.items()]
+        return cls(
+            [str(name) for name in frame.columns], [list(x) for x in zip(*columns, strict=True)]
+        )
 
-    def _numeric(self) -> list[bool]:
-        pattern = re.compile(r"([-+\[]?(\d|inf)[-+\d.e%,\[\] infto]*|n/a|)$")
+    def numeric(self) -> list[bool]:
+        pattern = re.compile(r"([-+\[<]?(\d|inf)[-+\d.e%,\[\]() infto]*|n/a|)$")
         return [
             at > 0 and all(pattern.match(row[at]) for row in self.rows)
             for at in range(len(self.header))
@@ -78,7 +88,7 @@ class Grid:
     def text(self) -> str:
         rows = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(len(row[at]) for row in rows) for at in range(len(self.header))]
-        aligns = [str.rjust if numeric else str.ljust for numeric in self._numeric()]
+        aligns = [str.rjust if numeric else str.ljust for numeric in self.numeric()]
         lines = (
             "  ".join(
                 align(cell, width) for cell, width, align in zip(row, widths, aligns, strict=True)
@@ -92,7 +102,7 @@ class Grid:
             escaped = (re.sub(r"([\\`*_|<>\[\]$&~])", r"\\\1", printable(c)) for c in cells)
             return f"| {' | '.join(escaped)} |"
 
-        rule = "|" + "|".join(" ---: " if right else " --- " for right in self._numeric()) + "|"
+        rule = "|" + "|".join(" ---: " if right else " --- " for right in self.numeric()) + "|"
         return "\n".join([line(self.header), rule, *map(line, self.rows)]) + "\n"
 
     def latex(self) -> str:
@@ -102,12 +112,12 @@ class Grid:
             text = " & ".join(printable(cell).translate(_LATEX) for cell in cells) + r" \\"
             return "{}" + text if text.startswith(("[", "*")) else text
 
-        columns = "".join("r" if right else "l" for right in self._numeric())
+        columns = "".join("r" if right else "l" for right in self.numeric())
         lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", line(self.header), r"\midrule"]
         return "\n".join([*lines, *map(line, self.rows), r"\bottomrule", r"\end{tabular}"]) + "\n"
 
     def html(self) -> str:
-        styles = [f' class="{"number" if right else "text"}"' for right in self._numeric()]
+        styles = [f' class="{"number" if right else "text"}"' for right in self.numeric()]
 
         def line(cells: Sequence[str], tag: str) -> str:
             parts = (
@@ -130,6 +140,19 @@ _LATEX = str.maketrans(
 def printable(text: str) -> str:
     """Without control characters, which a terminal would obey and XML forbids."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text)
+
+
+def _cells(name: str, values: list[Any], decimals: int | None) -> list[str]:
+    """A column of whole numbers has no decimals, and a p-value is never shown as 0."""
+    floats = [x for x in values if isinstance(x, float) and math.isfinite(x)]
+    if decimals is None or all(x.is_integer() for x in floats):
+        return list(map(_cell, values))
+    least = 10.0**-decimals
+
+    def fixed(x: float) -> str:
+        return f"<{least:.{decimals}f}" if name == "p" and x < least else f"{x:z.{decimals}f}"
+
+    return [fixed(x) if isinstance(x, float) and abs(x) < 1e15 else _cell(x) for x in values]
 
 
 def _cell(value: Any) -> str:
@@ -163,8 +186,12 @@ class Summarised:
         return as_text(self.blocks())
 
     def _repr_html_(self) -> str:
-        # The classes keep MathJax from reading dollar signs in labels as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{as_html(self.blocks())}</div>'
+        return in_notebook(self.blocks())
+
+
+def in_notebook(blocks: Sequence[Block]) -> str:
+    """The classes keep MathJax from reading dollar signs in labels as mathematics."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{as_html(blocks)}</div>'
 
 
 def _wrap(text: str, first: str = "") -> str:

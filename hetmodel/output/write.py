@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from hetmodel.errors import DataError, expect
-from hetmodel.output.render import Grid
+from hetmodel.errors import DataError
+from hetmodel.output.tables import frame_of
 
 FORMAT = 1  # of all JSON that hetmodel writes
 
@@ -71,9 +71,13 @@ def atomic(path: str | os.PathLike[str], *inputs: Path | None) -> Iterator[Path]
             temporary.unlink()
 
 
-def write_text(path: str | os.PathLike[str], text: str, *inputs: Path | None) -> None:
+def write_bytes(path: str | os.PathLike[str], content: bytes, *inputs: Path | None) -> None:
     with atomic(path, *inputs) as temporary:
-        temporary.write_bytes(text.encode(errors="replace"))
+        temporary.write_bytes(content)
+
+
+def write_text(path: str | os.PathLike[str], text: str, *inputs: Path | None) -> None:
+    write_bytes(path, text.encode(errors="replace"), *inputs)
 
 
 def plain(value: Any) -> Any:
@@ -92,18 +96,8 @@ def json_text(value: Any) -> str:
     return json.dumps(plain(value), indent=1, allow_nan=False) + "\n"
 
 
-def _frame(result: Any) -> Any:
-    if not (hasattr(result, "itertuples") or callable(getattr(result, "table", None))):
-        raise DataError(
-            f"{type(result).__name__} has no table. Give studies, one fit, a regression, a "
-            "comparison or a DataFrame."
-        )
-    frame = result if hasattr(result, "itertuples") else result.table()
-    return frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame
-
-
 def records(result: Any) -> list[dict[str, Any]]:
-    return plain(_frame(result).to_dict("records"))
+    return plain(frame_of(result).to_dict("records"))
 
 
 def _spreadsheet_safe(cell: Any) -> Any:
@@ -114,22 +108,12 @@ def _spreadsheet_safe(cell: Any) -> Any:
 
 
 def csv_text(result: Any) -> str:
-    frame, lines = _frame(result), list[str]()
+    frame, lines = frame_of(result), list[str]()
     rows = (frame.columns, *frame.itertuples(index=False))
     # The writer quotes the characters of its own line ending, so that must have both.
     writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n")
     writer.writerows(map(_spreadsheet_safe, row) for row in rows)
     return "".join(f"{line[:-2]}\n" for line in lines)
-
-
-def to_markdown(result: Any) -> str:
-    """A result's `table()`, or a DataFrame, as a Markdown table."""
-    return Grid.of(_frame(result)).markdown()
-
-
-def to_latex(result: Any) -> str:
-    """A result's `table()`, or a DataFrame, as a LaTeX tabular (for booktabs)."""
-    return Grid.of(_frame(result)).latex()
 
 
 def as_dict(result: Any) -> dict[str, Any]:
@@ -140,32 +124,3 @@ def as_dict(result: Any) -> dict[str, Any]:
             extra["measure"] = result.measure
         return {"format": FORMAT, "rows": records(result), **extra}
     return result.to_dict()
-
-
-def _excel_csv(result: Any) -> str:
-    text = csv_text(result)
-    return text if text.isascii() else "\ufeff" + text  # Excel needs the mark to see UTF-8
-
-
-_WRITERS = {
-    ".csv": _excel_csv,
-    ".json": lambda result: json_text(as_dict(result)),
-    ".md": to_markdown,
-    ".tex": to_latex,
-}
-
-
-def check_export(path: str | os.PathLike[str], *inputs: Path | None) -> None:
-    expect(path, (str, os.PathLike), "export", "the path of a file")
-    if Path(path).suffix.lower() not in _WRITERS:
-        raise DataError(
-            f"Cannot tell the format of {str(path)!r}. End it in {', '.join(_WRITERS)}."
-        )
-    check_target(path, *inputs)
-
-
-def export(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write studies, a result or a DataFrame as .csv, .json, .md or .tex, by the path's ending."""
-    source = input_of(result)
-    check_export(path, source)
-    write_text(path, _WRITERS[Path(path).suffix.lower()](result), source)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import colorsys
 import os
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -58,6 +59,32 @@ def _fonts() -> list[str]:
 def as_typed() -> dict[str, Any]:
     """Options for text that came from the user: no mathematics, and fonts for other scripts."""
     return {"parse_math": False, "usetex": False, "fontfamily": _fonts()}
+
+
+@lru_cache(maxsize=4096)
+def text_width(text: str, bold: bool = False) -> float:
+    """In points, of its longest line."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font = FontProperties(family=_fonts(), size=FONT_SIZE, weight="bold" if bold else "normal")
+    with any_script():
+        found = [
+            text_to_path.get_text_width_height_descent(x, font, False)[0]
+            for x in text.split("\n")
+            if x
+        ]
+    # A wide character is one em, even where no font here has it.
+    return 1.03 * max(found, default=0.0) + 0.4 * FONT_SIZE * sum(ord(c) > 0x2E80 for c in text)
+
+
+def colours(count: int) -> list[Any]:
+    """All different. Past Okabe and Ito's, hues a golden angle apart in three lightnesses."""
+    more = [
+        colorsys.hls_to_rgb((0.2 + 0.381966 * at) % 1, (0.28, 0.62, 0.45)[at % 3], 0.7)
+        for at in range(count)
+    ]
+    return [*COLOURS, *more][:count]
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.0, 3.8)) -> Axes:
@@ -135,14 +162,31 @@ def _round_values(scale: Scale, low: float, high: float, most: int) -> Array:
     return np.array(kept)
 
 
+def _apart(ax: Axes, at: Array, texts: Sequence[str], null: float | None) -> Sequence[int]:
+    """Every tick, or every second or third, so that no labels touch. That of no effect stays."""
+    # A layout that is still to come may narrow the axes, to make room for long labels.
+    share = 0.7 if ax.figure.get_layout_engine() else 1.0
+    points = share * ax.get_window_extent().width * 72 / ax.figure.dpi / np.ptp(ax.get_xlim())
+    size = ax.xaxis.get_tick_params().get("labelsize", FONT_SIZE) / FONT_SIZE
+    halves = np.array([size * (0.5 * text_width(x) + 2.0) for x in texts])
+    anchor = int(np.abs(at - (null or 0.0)).argmin()) if len(at) else 0
+    for step in range(1, len(at) + 1):
+        kept = np.arange(anchor % step, len(at), step)
+        if (np.diff(at[kept]) * points >= halves[kept][1:] + halves[kept][:-1]).all():
+            return kept.tolist()
+    return []
+
+
 def effect_axis(ax: Axes, scale: Scale, which: str = "x", most: int = 7, null: bool = True) -> None:
     """Mark an axis that is on the analysis scale with natural values. Call it last."""
     axis = ax.xaxis if which == "x" else ax.yaxis
     low, high = sorted(axis.get_view_interval())
     values = _round_values(scale, low, high, most)
-    axis.set_ticks(
-        scale.analysis(values), [f"{value + 0.0:.10g}".replace("-", "\u2212") for value in values]
+    texts = [f"{value + 0.0:.10g}".replace("-", "\u2212") for value in values]
+    kept = (
+        _apart(ax, scale.analysis(values), texts, scale.null) if which == "x" else range(len(texts))
     )
+    axis.set_ticks(scale.analysis(values[list(kept)]), [texts[at] for at in kept])
     label(
         ax,
         **{

@@ -1,12 +1,13 @@
-"""Plots of single studies against the model, and of a simulation's results."""
+"""Plots of single studies against the model."""
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hetmodel.analysis import influence
+from hetmodel.analysis import influence, small_studies
 from hetmodel.errors import DataError, UnavailableError, expect, unknown
 from hetmodel.inference.numerics import z_value
 from hetmodel.io.cells import as_text
@@ -15,7 +16,6 @@ from hetmodel.report import canvas
 from hetmodel.report.canvas import BLUE, GREY, INK, RED
 from hetmodel.results.fit import Fit, expect_fit
 from hetmodel.results.regression import Regression
-from hetmodel.simulation.runner import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,6 +43,11 @@ def shrinkage(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
 
 def leave_one_out(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
     """The mean without each study, against the mean of all."""
+    expect_fit(fit, "leave_one_out")
+    if not math.isfinite(fit.mu):
+        raise UnavailableError(
+            "The mean is not finite, so there is nothing to set the others against."
+        )
     without, whole = influence.leave_one_out(fit), fit.interval("mu", level=level)
     limits, ax, y = (
         without.interval("mu", level=level),
@@ -74,33 +79,114 @@ def leave_one_out(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> A
     return ax
 
 
-def funnel(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
-    """Effects against their standard errors, with where the model expects them."""
+def cumulative(
+    fit: Fit, by: str | None = None, *, ax: Axes | None = None, level: float = 0.95
+) -> Axes:
+    """The mean with its interval, as the studies are added one at a time.
+
+    Args:
+        fit: A fit without moderators.
+        by: The column that orders the studies, such as their year. By default, the table's order.
+        ax: Axes to draw in.
+        level: Of the intervals.
+    """
+    steps = influence.cumulative(fit, by)
+    means, limits, y = (
+        steps.estimate("mu"),
+        steps.interval("mu", level=level),
+        np.arange(len(steps.labels)),
+    )
+    ax = canvas.rows_axes(ax, [f"{'+ ' * (at > 0)}{x}" for at, x in enumerate(steps.labels)])
+    ax.axvline(fit.mu, color=RED, linestyle="--", linewidth=1, label="All")
+    # The first few intervals can be wide enough to squash the rest.
+    core = np.r_[
+        means[np.isfinite(means)],
+        fit.studies.scale.null or fit.mu * (fit.studies.scale.null is None),
+    ]
+    ends = np.r_[core, limits.lower, limits.upper]
+    widths = (limits.upper - limits.lower)[np.isfinite(limits.upper - limits.lower)]
+    reach, ends = 1.5 * np.median(widths) if len(widths) else 1.0, ends[np.isfinite(ends)]
+    low, high = max(ends.min(), core.min() - reach), min(ends.max(), core.max() + reach)
+    ax.hlines(
+        y, np.clip(limits.lower, low, high), np.clip(limits.upper, low, high), BLUE, linewidth=1.2
+    )
+    for cut, at, marker in ((limits.lower < low, low, "<"), (limits.upper > high, high, ">")):
+        ax.plot(np.full(cut.sum(), at), y[cut], marker, color=BLUE, markersize=4)
+    ax.plot(means, y, "o", color=BLUE, markersize=4, label=f"So far, {level_text(level)} interval")
+    canvas.label(ax, y=by and f"In order of {by}")
+    canvas.effect_axis(ax, fit.studies.scale)
+    canvas.legend(ax)
+    return ax
+
+
+def _contours(ax: Axes, null: float, y: Any, ends: Any) -> None:
+    """Where a study of each standard error is significant (Peters et al. 2008)."""
+    for p, text, shade in (
+        (0.1, "0.05 < p < 0.1", "0.72"),
+        (0.05, "0.01 < p < 0.05", "0.84"),
+        (0.01, "p < 0.01", "0.94"),
+    ):
+        inner = z_value(1.0 - p) * y
+        ax.fill_betweenx(
+            y, np.minimum(ends[0], null - inner), null - inner, color=shade, linewidth=0, label=text
+        )
+        ax.fill_betweenx(
+            y, null + inner, np.maximum(ends[1], null + inner), color=shade, linewidth=0
+        )
+
+
+def funnel(
+    fit: Fit,
+    *,
+    ax: Axes | None = None,
+    level: float = 0.95,
+    contours: bool = False,
+    trim_and_fill: bool = False,
+) -> Axes:
+    """Effects against their standard errors, with where the model expects them.
+
+    Args:
+        fit: A fit without moderators.
+        ax: Axes to draw in.
+        level: Of the funnel.
+        contours: Shade by each study's own p-value instead. A gap in the white, where studies are
+            not significant, points to publication bias more than a gap elsewhere does.
+        trim_and_fill: Add the studies that `hetmodel.trim_and_fill` invents, and their mean.
+    """
     expect_fit(fit, "funnel")
     ax, studies, se = canvas.axes(ax, (6.0, 4.2)), fit.studies, np.sqrt(fit.variances)
     if not se.max() > 0:
         raise UnavailableError("The studies have no standard errors to plot.")
     y, z = np.linspace(0, 1.08 * se.max(), 60), z_value(level)
-    ax.fill_betweenx(
-        y,
-        fit.mu - z * y,
-        fit.mu + z * y,
-        color=GREY,
-        alpha=0.18,
-        linewidth=0,
-        label=f"{level_text(level)} by chance alone",
-    )
-    if fit.tau2 > 0:
-        for side, text in ((-1, "With heterogeneity"), (1, None)):
+    filled, null = small_studies.trim_and_fill(fit) if trim_and_fill else None, studies.scale.null
+    added = np.reshape(filled.added if filled else (), (-1, 2))
+    if not math.isfinite(fit.mu):
+        raise UnavailableError("The mean is not finite, so the funnel has no centre.")
+    if contours:
+        if null is None:
+            raise UnavailableError(
+                f"Contours need a value for no effect, which a {studies.scale.label} lacks."
+            )
+        every = np.r_[studies.effect, added[:, 0], null - 2.0 * y[-1], null + 2.0 * y[-1]]
+        ends = every.min() - 0.06 * np.ptp(every), every.max() + 0.06 * np.ptp(every)
+        _contours(ax, null, y, ends)
+        ax.set_xlim(ends)
+    else:
+        text = f"{level_text(level)} by chance alone"
+        ax.fill_betweenx(
+            y, fit.mu - z * y, fit.mu + z * y, color=GREY, alpha=0.18, linewidth=0, label=text
+        )
+    if fit.tau2 > 0 and not contours:
+        for side, name in ((-1, "With heterogeneity"), (1, None)):
             ax.plot(
                 fit.mu + side * z * np.sqrt(y * y + fit.tau2),
                 y,
                 "--",
                 color=RED,
                 linewidth=1,
-                label=text,
+                label=name,
             )
-    ax.axvline(fit.mu, color=INK, linewidth=0.8)
+    ax.axvline(fit.mu, color=INK, linewidth=0.8, label="Mean" if contours or filled else None)
     fitted = np.isnan(studies.variance)
     ax.plot(studies.effect[~fitted], se[~fitted], "o", color=BLUE, markersize=5)
     if fitted.any():
@@ -111,6 +197,19 @@ def funnel(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
             color=BLUE,
             markerfacecolor="white",
             label="SE from the model",
+        )
+    if filled and filled.missing:
+        ax.plot(
+            added[:, 0],
+            np.sqrt(added[:, 1]),
+            "D",
+            color=RED,
+            mfc="white",
+            markersize=4.5,
+            label="Filled in",
+        )
+        ax.axvline(
+            filled["filled"].mu, color=RED, linestyle=":", linewidth=1.2, label="Mean with them"
         )
     ax.set_ylim(y[-1], 0)
     canvas.label(ax, y="Standard error")
@@ -181,81 +280,3 @@ def bubble(
     canvas.effect_axis(ax, studies.scale, "y")
     canvas.legend(ax)
     return ax
-
-
-def simulation(
-    result: Simulation,
-    metric: str = "coverage",
-    quantity: str = "mu",
-    *,
-    x: str | None = None,
-    ax: Any = None,
-) -> Any:
-    """A metric against the factor `x`, with bands of 1.96 Monte Carlo errors.
-
-    There is a panel for each combination of the other factors; `ax` gives that many axes.
-    """
-    expect(result, Simulation, "simulation", "the result of simulate() or load_simulation()")
-    if not result.factors:
-        raise UnavailableError("The study has no factor to plot against.")
-    x = x or result.factors[0]
-    if x not in result.factors:
-        raise unknown("factor", x, result.factors)
-    values, errors = (result.pivot(metric, quantity, part) for part in ("value", "mcse"))
-    errors, others = errors.reindex_like(values), [name for name in result.factors if name != x]
-    panels = list(values.groupby(others, sort=False)) if others else [((), values)]
-    across = min(len(panels), 3 if len(panels) != 4 else 2)
-    down, columns = -(-len(panels) // across), min(values.shape[1], across + 1)
-    if ax is None:
-        size = (max(3.2 * across, 5.5), 2.7 * down + 0.3 + 0.22 * -(-values.shape[1] // columns))
-        grid = canvas.figure(size).subplots(down, across, sharey=True, squeeze=False).ravel()
-        for spare in grid[len(panels) :]:
-            spare.remove()
-    elif len(grid := np.ravel(ax)) < len(panels):
-        raise DataError(f"This plot has {len(panels)} panels; give that many axes.")
-    for panel, (key, part) in zip(grid, panels, strict=False):
-        canvas.axes(panel)
-        levels = part.index.get_level_values(x)
-        order = np.argsort(levels) if levels.dtype.kind in "iuf" else np.arange(len(levels))
-        at = levels[order] if levels.dtype.kind in "iuf" else order
-        for number, name in enumerate(part):
-            y, reach = (
-                part[name].to_numpy()[order],
-                1.96 * errors.loc[part.index, name].to_numpy()[order],
-            )
-            colour, marker = canvas.COLOURS[number % 7], canvas.MARKERS[(number + number // 7) % 7]
-            panel.plot(at, y, marker=marker, markersize=4, linewidth=1.2, color=colour, label=name)
-            panel.fill_between(at, y - reach, y + reach, color=colour, alpha=0.15, linewidth=0)
-        target = {"coverage": result.level, "bias": 0.0, "type1_error": 1 - result.level}.get(
-            metric
-        )
-        if target is not None:
-            panel.axhline(target, color=GREY, linestyle="--", linewidth=0.8, zorder=0)
-        if levels.dtype.kind not in "iuf":
-            panel.set_xticks(
-                at,
-                canvas.shortened(list(map(str, levels)), 18),
-                rotation=30,
-                ha="right",
-                **canvas.as_typed(),
-            )
-        title = ", ".join(f"{name} = {level}" for name, level in zip(others, key, strict=True))
-        first = panel is grid[0] or panel.get_subplotspec().is_first_col()
-        canvas.label(
-            panel,
-            x,
-            f"{canvas.capital(metric.replace('_', ' '))}, {quantity}" if first else None,
-            title,
-        )
-    if ax is None:
-        owner, place = grid[0].figure, {"loc": "outside lower center", "ncols": columns}
-    else:
-        owner, place = grid[0], {}
-    # Matplotlib would drop a label that starts with an underscore, so the labels are set after.
-    names = canvas.shortened(list(values), 60)
-    box = owner.legend(
-        grid[0].lines[: len(names)], ["x"] * len(names), frameon=False, fontsize=8, **place
-    )
-    for text, name in zip(box.get_texts(), names, strict=True):
-        text.set(text=name, **canvas.as_typed())
-    return grid[: len(panels)]

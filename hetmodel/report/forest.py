@@ -4,42 +4,59 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hetmodel.data.studies import MISSING, REPORTED
-from hetmodel.errors import DataError, UnavailableError
+from hetmodel.data.scales import Scale
+from hetmodel.errors import DataError, UnavailableError, choose
 from hetmodel.inference.numerics import check_level
+from hetmodel.io.cells import as_text
+from hetmodel.kernels.jit import Array
 from hetmodel.output import render
+from hetmodel.output.export import check_digits
 from hetmodel.report import canvas
-from hetmodel.report.canvas import BLUE, FONT_SIZE, INK, RED
-from hetmodel.report.forest_lines import Line, data_columns, lines_of
+from hetmodel.report.canvas import BLUE, FONT_SIZE, INK, RED, text_width
+from hetmodel.report.forest_columns import (
+    LIGHTS,
+    Column,
+    data_columns,
+    idle_tables,
+    judgements,
+    minus,
+    other_column,
+)
+from hetmodel.report.forest_lines import Line, footnotes, lines_of
 from hetmodel.results.fit import Fit, expect_fit
-from hetmodel.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # In points.
-_ROW, _GAP, _PLOT_WIDTH, _MARGIN, _AXIS = 15.0, 14.0, 210.0, 10.0, 38.0
+_ROW, _GAP, _PLOT_WIDTH, _MARGIN, _AXIS, _LIGHT = 15.0, 11.0, 190.0, 10.0, 38.0, 15.0
+_COLOURS = {"study": INK, "mean": BLUE, "prediction": RED}
 
 
-def _limits(fit: Fit, lines: Sequence[Line], limits: Sequence[float] | None) -> tuple[float, float]:
+def _on_axis(scale: Scale, values: Any, name: str, count: int) -> Array:
+    try:
+        found = np.array(values, float).reshape(count)
+    except (TypeError, ValueError):
+        found = np.array([np.nan])
+    if not (np.diff([scale.domain[0], *found, scale.domain[1]]) > 0).all():
+        wanted = "two rising values" if count == 2 else "a value"
+        raise DataError(f"{name} must be {wanted} of the {scale.label}, not {values!r}.")
+    return scale.analysis(found)
+
+
+def _limits(scale: Scale, lines: Sequence[Line], marks: Sequence[float]) -> tuple[float, float]:
     """Wide enough for every estimate and most intervals; a far-out limit gets an arrow instead."""
-    scale = fit.studies.scale
-    if limits is not None:
-        if (
-            np.shape(limits) != (2,)
-            or not scale.domain[0] < limits[0] < limits[1] < scale.domain[1]
-        ):
-            raise DataError(
-                f"limits must be two rising values of the {scale.label}, not {limits!r}."
-            )
-        return scale.analysis(limits[0]), scale.analysis(limits[1])
     values = np.array([line.values for line in lines if line.values])
-    core = np.r_[values[:, 0], [] if scale.null is None else scale.null]
+    core = np.r_[
+        values[np.isfinite(values[:, 0]), 0], [] if scale.null is None else scale.null, marks
+    ]
     reach = 0.6 * np.ptp(core) + 1.5 * np.median(np.nan_to_num(values[:, 2] - values[:, 1]))
     every = np.r_[core, values[np.isfinite(values)]]
     low, high = max(every.min(), core.min() - reach), min(every.max(), core.max() + reach)
@@ -47,66 +64,140 @@ def _limits(fit: Fit, lines: Sequence[Line], limits: Sequence[float] | None) -> 
     return low - pad, high + pad
 
 
-def _draw(ax: Axes, line: Line, y: float, heaviest: float) -> None:
+def _draw(ax: Axes, line: Line, y: float, heaviest: float, colour: Any) -> None:
     low, high = ax.get_xlim()
     estimate, lower, upper = line.values
     left, right = np.clip([lower, upper], low, high)
-    colour = {"study": INK, "mean": BLUE, "prediction": RED}[line.kind]
-    if line.kind == "mean" and not math.isnan(lower):
-        ax.fill(
-            [lower, estimate, upper, estimate],
-            [y, y - 0.36, y, y + 0.36],
-            color=colour,
-            linewidth=0.5,
-        )
+    if line.kind == "mean" and math.isfinite(lower + upper):
+        corners = [lower, estimate, upper, estimate], [y, y - 0.36, y, y + 0.36]
+        ax.fill(*corners, color=colour, linewidth=0.5)
     else:
         width = 3.0 if line.kind == "prediction" else 0.9
         ax.plot([left, right], [y, y], color=colour, linewidth=width, solid_capstyle="butt")
     if line.kind == "study":
-        size = 2.5 + 7.5 * math.sqrt(line.weight / heaviest)
-        ax.plot(
-            estimate,
-            y,
-            "s",
-            markersize=size,
-            color=colour,
-            markerfacecolor=colour if line.reported else "white",
+        size, face = (
+            2.5 + 7.5 * math.sqrt(line.weight / heaviest),
+            colour if line.reported else "white",
         )
+        ax.plot(estimate, y, "s", markersize=size, color=colour, markerfacecolor=face)
     for beyond, at, marker in ((lower < low, low, "<"), (upper > high, high, ">")):
         if beyond:
-            ax.plot(
-                at,
-                y,
-                marker,
-                color=colour,
-                markersize=6 if line.kind == "prediction" else 4,
-                clip_on=False,
-            )
+            size = 6 if line.kind == "prediction" else 4
+            ax.plot(at, y, marker, color=colour, markersize=size, clip_on=False)
 
 
-def _result_cells(fit: Fit, lines: Sequence[Line]) -> list[str]:
-    """With the same decimals all the way down."""
-    scale = fit.studies.scale
+def _result_cells(scale: Scale, lines: Sequence[Line], decimals: int | None) -> list[list[str]]:
+    """The estimate and each limit, with the same decimals all the way down."""
     natural = [
-        (scale.among(x.size) if x.size > 0 else scale).natural(np.array(x.values))
-        for x in lines
-        if x.values
+        (scale.among(x.size) if x.size > 0 else scale).natural(np.array(x.values)) for x in lines
     ]
-    widths = [x[2] - x[1] for x in natural if 0 < x[2] - x[1] < math.inf] or [
-        abs(natural[0][0]) or 1.0
+    if decimals is None:
+        drawn = [x for x in natural if len(x)]
+        widths = [x[2] - x[1] for x in drawn if 0 < x[2] - x[1] < math.inf] or [
+            abs(drawn[0][0]) or 1.0
+        ]
+        narrow = np.quantile(widths, 0.1)
+        least = 2 if scale.transform else int(narrow < 100)
+        decimals = int(np.clip(1 - math.floor(math.log10(narrow)), least, 10))
+
+    def cells(line: Line, values: Array) -> list[str]:
+        if not line.values:
+            return ["", "", ""]
+        shown = [
+            minus(f"{x:z.{decimals}f}" if abs(x) < 1e7 else render.number(x, 2)) for x in values
+        ]
+        limits = ["", ""] if math.isnan(values[1]) else [f"[{shown[1]},", f"{shown[2]}]"]
+        return [shown[0] * (line.kind != "prediction"), *limits]
+
+    return [list(x) for x in zip(*map(cells, lines, natural), strict=True)]
+
+
+def _ranks(fit: Fit, sort: str | None) -> Array:
+    idle = idle_tables(fit.studies)
+    if sort is None:
+        return np.arange(fit.k + len(idle))
+    name, falling = str(sort).removeprefix("-"), str(sort).startswith("-")
+    if name == "weight" and name not in fit.studies.record.data:
+        values = [*fit.weights, *[None] * len(idle)]
+    elif name == "study":
+        values = [*fit.studies.labels, *(row[0] for row in idle)]
+    else:
+        values = other_column(fit.studies, name)
+    known = {at: x for at, x in enumerate(values) if x is not None and x == x}
+    if any(isinstance(x, str) for x in known.values()):
+        known = {at: as_text(x).casefold() for at, x in known.items()}
+    order = sorted(known, key=known.__getitem__, reverse=falling)
+    return np.argsort([*order, *(at for at in range(len(values)) if at not in known)])
+
+
+def _palette(colours: Mapping[str, Any] | str | None) -> dict[str, Any]:
+    from matplotlib.colors import is_color_like
+
+    given = (
+        colours
+        if isinstance(colours, Mapping)
+        else dict.fromkeys(_COLOURS if colours else (), colours)
+    )
+    for colour in given.values():
+        if not is_color_like(colour):
+            raise DataError(
+                f"{colour!r} is not a colour. Give a name such as 'black', or '#0072B2'."
+            )
+    return _COLOURS | {choose("part to colour", part, _COLOURS): x for part, x in given.items()}
+
+
+def _two(name: str, texts: Any) -> list[str]:
+    if isinstance(texts, str) or np.shape(texts) != (2,):
+        raise DataError(f"{name} takes two texts, not {texts!r}.")
+    return [render.printable(str(x)) for x in texts]
+
+
+@dataclass
+class _Table:
+    """Columns with a cell for each line. All but the first are set to their right edge."""
+
+    columns: list[Column]
+    lines: Sequence[Line]
+
+    def __post_init__(self) -> None:
+        self.rights: list[float] = []
+        self.groups: list[tuple[str, float, float]] = []
+        x = _MARGIN - _GAP
+        for (_, group), members in groupby(self.columns, lambda c: (c.arm, c.group)):
+            own = list(members)
+            gap = _GAP if own[0].header else 3.5
+            widths = [
+                max(
+                    text_width(c.header, True),
+                    *map(text_width, c.cells, (y.bold for y in self.lines)),
+                )
+                for c in own
+            ]
+            needed = sum(widths) + gap * (len(own) - 1)
+            left, width = x + _GAP + 4.0 * bool(group), max(needed, text_width(group, True))
+            self.rights += (left + width - needed - gap + np.cumsum(np.add(widths, gap))).tolist()
+            self.groups.append((group if own[0].header else "", left, x := left + width))
+            self.result = group
+
+
+def _columns(
+    fit: Fit, lines: Sequence[Line], data: list[Column], digits: int | None, level: float
+) -> list[Column]:
+    def cells(column: Column) -> list[str]:
+        return [
+            column.total(x.rows) if x.kind == "mean" else column.cells[x.rows[0]] if x.rows else ""
+            for x in lines
+        ]
+
+    name = fit.studies.measure if fit.studies.measure != "generic" else "Effect"
+    heading = f"{name} [{render.level_text(level)} CI]"
+    weights = ["" if math.isnan(x.weight) else render.percent(x.weight) for x in lines]
+    return [
+        Column("Study", [x.label * (x.kind != "text") for x in lines]),
+        *(Column(x.header, cells(x), x.group, arm=x.arm) for x in data),
+        Column("Weight", weights),
+        *(Column("", x, heading) for x in _result_cells(fit.studies.scale, lines, digits)),
     ]
-    narrow = np.quantile(widths, 0.1)
-    least = 2 if fit.studies.scale.transform else int(narrow < 100)
-    decimals = int(np.clip(1 - math.floor(math.log10(narrow)), least, 10))
-
-    def cell(line: Line, values: Any) -> str:
-        shown = [f"{x:z.{decimals}f}" if abs(x) < 1e7 else render.number(x, 2) for x in values]
-        form = "[{1}, {2}]" if line.kind == "prediction" else "{} [{}, {}]"
-        form = "{}" if math.isnan(values[1]) else form
-        return form.format(*shown).replace("-", "\u2212")
-
-    remaining = iter(natural)
-    return [cell(line, next(remaining)) if line.values else "" for line in lines]
 
 
 def forest(
@@ -117,87 +208,83 @@ def forest(
     columns: Sequence[str] = (),
     limits: Sequence[float] | None = None,
     level: float = 0.95,
+    sort: str | None = None,
+    digits: int | None = None,
+    arms: Sequence[str] = ("Treatment", "Control"),
+    favours: Sequence[str] | None = None,
+    reference: float | None = None,
+    risk_of_bias: Sequence[str] = (),
+    colours: Mapping[str, Any] | str | None = None,
 ) -> Axes:
-    """The studies with their data and weights, the mean, and the prediction interval.
+    """The studies with their data and weights, the mean, the prediction interval and the tests.
 
-    `by` names a column of subgroups, `columns` others to show, and `limits` the axis's ends on
-    the natural scale. In axes that you give, the text shrinks to fit them.
+    Args:
+        fit: A fit without moderators.
+        ax: Axes to draw in; the text shrinks to fit them. By default the figure fits the text.
+        by: A column of subgroups.
+        columns: Other columns to show.
+        limits: The ends of the axis, on the natural scale.
+        level: Of the intervals.
+        sort: A column, or "effect", "weight" or "study". A leading "-" puts the greatest first.
+        digits: Decimal places of the effects.
+        arms: The names of the treatment and the control.
+        favours: What the left and the right of no effect favour, such as `("vaccine", "control")`.
+        reference: Where to draw a dashed line, on the natural scale.
+        risk_of_bias: Columns of judgements (low, unclear, some concerns, high, critical), to show
+            as traffic lights.
+        colours: One colour, or a dict with any of "study", "mean" and "prediction".
+
+    Examples:
+        >>> fit = hm.fit(hm.datasets.load("bcg"))
+        >>> ax = hm.plots.forest(fit, sort="year", favours=("vaccine", "control"))
+        >>> hm.plots.save(ax, "forest.png")
     """
-    from matplotlib.font_manager import FontProperties
-    from matplotlib.textpath import text_to_path
-
     expect_fit(fit, "forest")
     if not math.isfinite(fit.mu):
         raise UnavailableError(
             "The mean is not finite, so there is no diamond to draw. See the summary."
         )
-    studies, data = (
-        fit.studies,
-        data_columns(fit.studies, [columns] if isinstance(columns, str) else columns),
+    studies, scale, palette = fit.studies, fit.studies.scale, _palette(colours)
+    if favours is not None and scale.null is None:
+        raise DataError(f"A {scale.label} has no line of no effect for favours to stand beside.")
+    sides = (
+        [x if x.casefold().startswith("favo") else f"Favours {x}" for x in _two("favours", favours)]
+        if favours is not None
+        else []
     )
-    lines = lines_of(fit, by, data, check_level(level))
-    sources = set(studies.variance_source)
-    footer: list[str] = []
-    while not lines[-1].values:  # the closing text goes below the axis
+    marks = [] if reference is None else _on_axis(scale, reference, "reference", 1).tolist()
+    columns, domains = ([x] if isinstance(x, str) else list(x) for x in (columns, risk_of_bias))
+    lights = [judgements(studies, name) for name in domains]
+    lines = lines_of(fit, by, _ranks(fit, sort), check_level(level))
+    ends = _limits(scale, lines, marks) if limits is None else _on_axis(scale, limits, "limits", 2)
+    footer = footnotes(fit, level) + _key(domains, lights)
+    footer += [f"Dashed line: {minus(f'{reference:g}')}." for _ in marks]
+    closing = 0
+    while lines[-1].kind == "text":  # the closing text goes below the axis
         footer.insert(0, lines.pop().label)
-    if MISSING in sources:
-        none = " Its estimate is 0, which gives no interval." * (not fit.variances.all())
-        footer.append(f"† Variance estimated by the model.{none}")
-    footer += [
-        line
-        for note in fit.notes
-        if note.startswith("0.5 was added")
-        for line in textwrap.wrap(render.printable(note), 110)
-    ]
-    if recovered := sorted(sources - {REPORTED, MISSING}):
-        footer.append(f"* Variance recovered from the {' or '.join(recovered)}.")
+        closing += 1
+    data = data_columns(studies, columns, _two("arms", arms))
+    table = _Table(_columns(fit, lines, data, check_digits(digits), level), lines)
 
-    def width(text: str, bold: bool = False) -> float:
-        font = FontProperties(
-            family=canvas.as_typed()["fontfamily"],
-            size=FONT_SIZE,
-            weight="bold" if bold else "normal",
-        )
-        with canvas.any_script():
-            found = [
-                text_to_path.get_text_width_height_descent(x, font, False)[0]
-                for x in text.split("\n")
-                if x
-            ]
-        # A wide character is one em, even where no font here has it.
-        return 1.03 * max(found, default=0.0) + 0.4 * FONT_SIZE * sum(ord(c) > 0x2E80 for c in text)
-
-    table = [("Study", [line.label if line.values else "" for line in lines])]
-    table += [
-        (name, [line.cells[at] if line.cells else "" for line in lines])
-        for at, name in enumerate(data)
-    ]
-    heading = (
-        f"{studies.measure if studies.measure != 'generic' else 'Effect'} "
-        f"[{render.level_text(level)} CI]"
+    null = 0.5 if scale.null is None else np.clip((scale.null - ends[0]) / np.ptp(ends), 0.3, 0.7)
+    plot_start = table.rights[-1] + _GAP
+    plot_width = max(
+        [
+            _PLOT_WIDTH,
+            *((text_width(x) + 8) / part for x, part in zip(sides, (null, 1 - null), strict=False)),
+        ]
     )
-    table.append((heading, _result_cells(fit, lines)))
-    table.append(
-        ("Weight", [render.percent(line.weight) if line.kind == "study" else "" for line in lines])
-    )
-    footer += ["Summary intervals are credible intervals."] * (isinstance(fit, Posterior))
-    widths = [
-        max(
-            width(name, True),
-            *(width(text, line.bold) for text, line in zip(cells, lines, strict=True)),
-        )
-        for name, cells in table
-    ]
-    starts = _MARGIN + np.cumsum([0.0, *np.add(widths, _GAP)])
-    longest = max(
-        width(text, True) for text in [*footer, *(line.label for line in lines if not line.values)]
-    )
-    plot_start = starts[-3]
-    plot_width = max(_PLOT_WIDTH, longest + _MARGIN - starts[-1])
-    starts[-3:] += plot_width + _GAP
+    lights_start = plot_start + plot_width + _GAP
+    lights_width = max(_LIGHT * len(lights), text_width("of bias", True)) if lights else 0.0
+    texts = [*footer, *(x.label for x in lines if x.kind == "text")]
+    width = max(lights_start + lights_width, _MARGIN + max(map(text_width, texts))) + _MARGIN
     tops = np.cumsum([0.0, *(line.height for line in lines)])
-    head, foot = 2.2 * _ROW + _MARGIN, _AXIS + _ROW * len(footer) + _MARGIN
-    size = np.array([starts[-1] - _GAP + _MARGIN, head + _ROW * tops[-1] + foot])
+    below = _AXIS + _ROW * bool(sides)
+    head, foot = (
+        (2.2 + 0.8 * (len(lights) > 1)) * _ROW + _MARGIN,
+        below + _ROW * len(footer) + _MARGIN,
+    )
+    size = np.array([width, head + _ROW * tops[-1] + foot])
 
     frame: Any = (
         ax if ax is not None else canvas.figure(tuple(size / 72), None).add_axes((0, 0, 1, 1))
@@ -207,42 +294,78 @@ def forest(
     shrink = min(1.0, *(frame.get_window_extent().size * 72 / frame.figure.dpi / size))
     box: Any = np.array([plot_start, foot, plot_width, _ROW * tops[-1]]) / np.r_[size, size]
     plot = canvas.axes(frame.inset_axes(tuple(box), zorder=1, facecolor="none"))
-    plot.set(xlim=_limits(fit, lines, limits), ylim=(tops[-1], 0), yticks=[])
+    plot.set(xlim=tuple(ends), ylim=(tops[-1], 0), yticks=[])
     plot.spines["left"].set_visible(False)
 
     def write(x: float, y: float, text: str, bold: bool = False, **options: Any) -> None:
         if text:
-            options = {
-                "va": "center",
-                "fontweight": "bold" if bold else "normal",
-                **canvas.as_typed(),
-                **options,
-            }
-            frame.text(x, y, text, fontsize=FONT_SIZE * shrink, color=INK, **options)
+            style = {"va": "center", "color": INK, "fontweight": "bold" if bold else "normal"}
+            frame.text(
+                x, y, text, fontsize=FONT_SIZE * shrink, **style | canvas.as_typed() | options
+            )
 
     middles = 0.5 * (tops[:-1] + tops[1:])
-    for at, (name, cells) in enumerate(table):
-        x, align = (starts[0], "left") if at == 0 else (starts[at] + widths[at], "right")
-        write(x, head - 5, name, True, ha=align, va="bottom")
-        for text, line, y in zip(cells, lines, middles, strict=True):
-            write(x, head + _ROW * y, text, line.bold, ha=align)
+    ys, top = head + _ROW * middles, head - 0.6 * _ROW
+    for at, (column, right) in enumerate(zip(table.columns, table.rights, strict=True)):
+        x, align = (right, "right") if at else (_MARGIN, "left")
+        write(x, top, column.header, True, ha=align)
+        for text, line, y in zip(column.cells, lines, ys, strict=True):
+            write(x, y, text, line.bold, ha=align)
+    for group, left, right in table.groups:
+        write(0.5 * (left + right), top - 0.9 * _ROW, group, True, ha="center")
+    write(table.rights[-1], top, table.result, True, ha="right")
     frame.plot([_MARGIN, size[0] - _MARGIN], [head - 2] * 2, color=INK, linewidth=0.8)
-    heaviest = float(fit.weights.max())
-    for line, y in zip(lines, middles, strict=True):
+    for line, middle, y in zip(lines, middles, ys, strict=True):
         if line.values:
-            _draw(plot, line, y, heaviest)
+            _draw(plot, line, middle, float(fit.weights.max()), palette[line.kind])
+        elif line.kind == "idle":
+            write(table.rights[-1], y, "Not estimable", ha="right")
         else:  # it may run under the plot, whose null line it must then hide
             write(
-                _MARGIN,
-                head + _ROW * y,
-                line.label,
-                line.bold,
-                zorder=3,
-                bbox={"fc": "white", "lw": 0, "pad": 1},
+                _MARGIN, y, line.label, line.bold, zorder=3, bbox={"fc": "white", "lw": 0, "pad": 1}
             )
+    centre = lights_start + 0.5 * lights_width
+    write(
+        centre,
+        top - 0.9 * _ROW * (len(lights) > 1) + 4,
+        "Risk\nof bias" * bool(lights),
+        True,
+        ha="center",
+        va="baseline",
+    )
+    for at, keys in enumerate(lights):
+        x = centre + _LIGHT * (at - 0.5 * (len(lights) - 1))
+        write(x, top, _letter(at) * (len(lights) > 1), True, ha="center")
+        for line, y in zip(lines, ys, strict=True):
+            if line.kind in ("study", "idle") and (key := keys[line.rows[0]]):
+                _, mark, fill, ink = LIGHTS[key]
+                frame.plot(x, y, "o", markersize=11.5 * shrink, color=fill, mec=INK, mew=0.5)
+                write(x, y + 0.6, mark, True, ha="center", color=ink)
+    for text, step, align in zip(sides, (-5, 5), ("right", "left"), strict=False):
+        write(plot_start + null * plot_width + step, size[1] - foot + _AXIS + 2, text, ha=align)
     for at, text in enumerate(footer):
-        write(_MARGIN, size[1] - foot + _AXIS + _ROW * (at + 0.5), text)
-    canvas.effect_axis(plot, studies.scale, most=6)
+        write(
+            _MARGIN,
+            size[1] - foot + below + _ROW * (at + 0.5),
+            text,
+            color=INK if at < closing else "#555555",
+        )
+    for mark in marks:
+        plot.axvline(mark, color=INK, linestyle="--", linewidth=0.8, zorder=0.5)
     plot.tick_params(labelsize=FONT_SIZE * shrink)
+    canvas.effect_axis(plot, scale, most=6)
     plot.xaxis.label.set_fontsize(FONT_SIZE * shrink)
     return frame
+
+
+def _letter(at: int) -> str:
+    return chr(65 + at) if at < 26 else str(at + 1)
+
+
+def _key(domains: Sequence[str], lights: Sequence[Sequence[str]]) -> list[str]:
+    used = [f"{x[1]} {key}" for key, x in LIGHTS.items() if any(key in keys for keys in lights)]
+    named = "; ".join(f"{_letter(at)}: {name}" for at, name in enumerate(domains)) * (
+        len(domains) > 1
+    )
+    key = [f"Risk of bias:  {';  '.join(used)}."] * bool(used)
+    return [*key, *textwrap.wrap(render.printable(named), 120)]

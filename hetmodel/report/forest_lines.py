@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,20 +16,23 @@ from hetmodel.inference.caveats import ORIGINS
 from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
 from hetmodel.output import render
-from hetmodel.results import summary
+from hetmodel.report.forest_columns import idle_tables, minus
+from hetmodel.results import brief, summary
+from hetmodel.results.base import Test
 from hetmodel.results.fit import Fit
-from hetmodel.results.regression import test_text
+from hetmodel.results.posterior import Posterior
 from hetmodel.results.rows import rows_of
 
 _NAMES = {"tau2": "τ²", "I2": "I²", "I2_Q": "I²", "I2_A": "I²_A", "M1": "M1"}
+_SOURCES = {"CI": "confidence interval", "t": "t statistic", "p": "p-value"}
 
 
 @dataclass
 class Line:
-    kind: str  # "study", "mean", "prediction" or "text"
+    kind: str  # "study", "idle" for one that gave no effect, "mean", "prediction" or "text"
     label: str
     values: Sequence[float] = ()  # estimate, lower, upper
-    cells: Sequence[str] = field(default_factory=list)
+    rows: Sequence[int] = ()  # in the columns of data: its own, or those that it adds up
     weight: float = math.nan
     reported: bool = True
     bold: bool = False
@@ -38,69 +40,49 @@ class Line:
 
     @property
     def height(self) -> float:
-        return 1.0 + 0.75 * self.label.count("\n")
+        return 1.0 + 0.75 * self.label.count("\n") if self.label else 0.5
 
 
-def data_columns(studies: Studies, extra: Sequence[str]) -> dict[str, list[str]]:
-    def texts(name: str) -> list[str]:
-        return [
-            "–" if math.isnan(x) else f"{x:.0f}" if x == round(x) else f"{x:.4g}"
-            for x in studies.record.each[name]
-        ]
-
-    columns = {}
-    for arm, heading in (("1", "Treatment\n"), ("2", "Control\n"), ("", "")):
-        has = {
-            name
-            for name in ("events", "time", "mean", "sd", "n")
-            if name + arm in studies.record.each
-        }
-        for parts, title, form in (
-            (("events", "time"), "events/time", "{}/{}"),
-            (("events", "n"), "events/n", "{}/{}"),
-            (("mean", "sd", "n"), "mean (SD), n", "{} ({}), {}"),
-            (("mean", "n"), "mean, n", "{}, {}"),
-            (("n",), "n", "{}"),
-        ):
-            if has.issuperset(parts):
-                columns[heading + title] = list(
-                    map(form.format, *(texts(part + arm) for part in parts))
-                )
-                break
-    for name in extra:
-        columns[render.printable(name)] = [
-            "–" if x is None or x != x else as_text(x) for x in studies.column(name).tolist()
-        ]
-    return columns
+def _test_text(test: Test[float], symbol: str = "") -> str:
+    if isinstance(test.df, tuple):
+        name = f"F{test.df}"
+    elif test.df is None:
+        name = "z" if test.method == "wald" else ""
+    else:
+        name = f"{symbol or 't'}({round(test.df, 1):g})"
+    return f"{name} = {minus(f'{test.statistic:z.2f}')}, " * bool(name) + render.p_value(test.p)
 
 
-def _summary_lines(fit: Fit, name: str, level: float) -> list[Line]:
+def _summary_lines(
+    fit: Fit, name: str, level: float, members: Sequence[int], weight: float, k: int
+) -> list[Line]:
     ratio = "I2_A" if "I2_A" in fit.quantities else "M1"
     common = "prediction" not in fit.quantities
     shown = ("I2_Q",) if common else ("tau2", "I2", *[ratio] * (fit.studies.measure not in ORIGINS))
     rows = rows_of(fit, level, only=("mu", "prediction", *shown, "tau2_between", "tau2_within"))
-    lines = [Line("mean", f"{name} ({rows['mu'].method})", rows["mu"][:3], bold=True)]
+    lines = [Line("mean", name, rows["mu"][:3], members, weight, bold=True)]
     if "prediction" in rows and not math.isnan(rows["prediction"].lower):
-        lines.append(
-            Line("prediction", f"Prediction ({rows['prediction'].method})", rows["prediction"][:3])
-        )
+        lines.append(Line("prediction", "Prediction interval", rows["prediction"][:3]))
     found = [
-        f"{_NAMES[q]} = {summary.with_interval(q, *row[:3])}"
-        for q, row in rows.items()
-        if q in _NAMES
+        f"{_NAMES[q]} = {summary.with_interval(q, *x[:3])}" for q, x in rows.items() if q in _NAMES
     ]
-    if common and fit.k > 1:
-        found.append(
-            f"{test_text(fit.test('Q')).removesuffix(' (chi-square)')}; the model assumes none"
-        )
-    texts = [f"Heterogeneity: {'not estimable' if fit.k == 1 else '; '.join(found)}"]
+    found += ["the model assumes none"] * common
+    shared = "" if k == fit.k else ", shared by the subgroups"
+    texts = [f"Heterogeneity{shared}: {'not estimable' if fit.k == 1 else '; '.join(found)}"]
     parts = [
         f"{q.partition('_')[2]} {summary.with_interval(q, *x[:3])}"
         for q, x in rows.items()
         if q.startswith("tau2_")
     ]
     texts += [f"τ² {'; '.join(parts)}"] * bool(parts)
-    texts += filter(None, [summary.impossible_text(fit.studies.scale, rows, "")])
+    tests = []
+    if not isinstance(fit, Posterior) and (effect := brief.effect_test(fit)):
+        tests.append(f"Test of no effect: {_test_text(effect)}")
+    elif said := brief.evidence(fit):
+        tests.append(f"The mean has a {said}")
+    if "Q" in fit.quantities and not shared and not math.isnan((test := fit.test("Q")).p):
+        tests.append(f"Test of heterogeneity: {_test_text(test, 'Q')}")
+    texts += filter(None, [". ".join(tests), summary.impossible_text(fit.studies.scale, rows, "")])
     return [*lines, *(Line("text", text) for text in texts)]
 
 
@@ -115,62 +97,101 @@ def _study_limits(studies: Studies, variances: Array, level: float) -> tuple[Arr
     return np.where(own, lower, effect - reach), np.where(own, upper, effect + reach)
 
 
-def _not_estimable(
-    studies: Studies, by: str | None = None, groups: Any = (), others: bool = False
-) -> list[Line]:
-    """The tables with no events, or only events: all, those in these subgroups, or the others."""
-    rows = studies.record.origin.arms if studies.batch.counts is not None else ()
-    return [
-        Line("text", render.printable(f"{label}: {a:g}/{n1:g} and {c:g}/{n2:g}, not estimable"))
-        for label, a, c, n1, n2, data in rows
-        if by is None or (as_text(data.get(by)) in groups) != others
+def _recovered(studies: Studies) -> Array:
+    """A ratio is published with its interval as a matter of course, so that is no recovery."""
+    usual = (REPORTED, MISSING, *["CI"] * (studies.scale.transform == "log"))
+    return ~np.isin(studies.variance_source, usual)
+
+
+def _corrected(studies: Studies) -> Array:
+    counts = studies.batch.counts
+    if counts is None or not any(x.startswith("0.5 was added") for x in studies.notes):
+        return np.zeros(studies.k, bool)
+    arms = counts[0, :, : 4 if studies.scale.arms == 2 else 2]
+    full = (arms[:, ::2] == arms[:, 1::2]) & (studies.measure not in ("IRR", "IRLN"))
+    return ((arms[:, ::2] == 0) | full).any(axis=1)
+
+
+def footnotes(fit: Fit, level: float) -> list[str]:
+    studies, rows = fit.studies, rows_of(fit, level, only=("mu", "prediction"))
+    names = {"mu": "the mean", "prediction": "the prediction"}
+    how = [
+        f"{brief.in_words(x.method)} for {names[q]}"
+        for q, x in rows.items()
+        if not math.isnan(x.lower)
     ]
+    kind = "Random effects" if fit.model.random else "One common effect"
+    how = ["credible"] if {x.method for x in rows.values()} == {"posterior"} else how
+    found = [f"{kind}, {fit.model.title}." + f" Summary intervals: {', '.join(how)}." * bool(how)]
+    if MISSING in studies.variance_source:
+        none = " Its estimate is 0, which gives no interval." * (not fit.variances.all())
+        found.append(f"† Variance estimated by the model.{none}")
+    if sources := sorted(set(np.array(studies.variance_source)[_recovered(studies)])):
+        found.append(
+            f"* Variance recovered from the {' or '.join(_SOURCES.get(x, x) for x in sources)}."
+        )
+    if _corrected(studies).any():
+        use = "" if fit.model.corrects_zeros else ", for this display only"
+        found.append(f"‡ A zero cell: 0.5 was added to each cell{use}.")
+    return found
 
 
-def lines_of(fit: Fit, by: str | None, columns: dict[str, list[str]], level: float) -> list[Line]:
-    studies, weights = fit.studies, fit.weights
+def _heading(text: str) -> Line:
+    return Line("text", textwrap.fill(render.printable(text), 80), bold=True)
+
+
+def lines_of(fit: Fit, by: str | None, ranks: Array, level: float) -> list[Line]:
+    """`ranks` orders the studies, and after them the tables that gave no effect."""
+    studies, weights, idle = fit.studies, fit.weights, idle_tables(fit.studies)
     lower, upper = _study_limits(studies, fit.variances, level)
-    marks = {REPORTED: "", MISSING: " †"}
+    unsure = np.where(np.isnan(studies.variance), " †", np.where(_recovered(studies), " *", ""))
+    corrected = _corrected(studies)
 
     def study(at: int) -> Line:
-        effect, mark = studies.effect[at], marks.get(studies.variance_source[at], " *")
-        label = textwrap.fill(render.printable(studies.labels[at]), 44) + mark
-        cells = [render.printable(x[at]) for x in columns.values()]
-        line = Line("study", label, (effect, lower[at], upper[at]), cells, weights[at], not mark)
-        line.size = math.nan if studies.n is None else studies.n[at]
+        if at >= fit.k:
+            return Line("idle", textwrap.fill(render.printable(idle[at - fit.k][0]), 44), (), [at])
+        label = (
+            textwrap.fill(render.printable(studies.labels[at]), 44)
+            + unsure[at]
+            + " ‡" * int(corrected[at])
+        )
+        line = Line(
+            "study", label or " ", (studies.effect[at], lower[at], upper[at]), [at], weights[at]
+        )
+        line.reported, line.size = not unsure[at], math.nan if studies.n is None else studies.n[at]
         return line
 
-    def listed(rows: Any) -> list[Line]:
-        if studies.cluster is None:
-            return list(map(study, rows))
+    def listed(rows: Sequence[int]) -> list[Line]:
         members: dict[str, list[Line]] = {}
-        for at in rows:
-            members.setdefault(studies.cluster[at], []).append(study(at))
-        return [
-            line
-            for name, own in members.items()
-            for line in (
-                Line("text", textwrap.fill(render.printable(f"Cluster {name}"), 80), bold=True),
-                *own,
-            )
-        ]
+        for at in sorted(rows, key=ranks.__getitem__):
+            name = f"Cluster {studies.cluster[at]}" if studies.cluster and at < fit.k else ""
+            members.setdefault(name, []).append(study(at))
+        alone = [x for own in members.values() if len(own) == 1 for x in own]
+        several = {name: own for name, own in members.items() if len(own) > 1}
+        if "" in several or not several:
+            alone += several.pop("", [])
+        if not several:
+            return sorted(alone, key=lambda x: ranks[x.rows[0]])
+        rest = [_heading("Alone in their cluster"), *alone] * bool(alone)
+        return [*(x for name, own in several.items() for x in (_heading(name), *own)), *rest]
 
+    every, gap = list(range(fit.k + len(idle))), Line("text", "")
+    total = _summary_lines(fit, "Total", level, every, 1.0, fit.k)
     if by is None:
-        return [
-            *listed(range(fit.k)),
-            *_not_estimable(studies),
-            Line("text", ""),
-            *_summary_lines(fit, fit.model.name, level),
-        ]
+        return [*listed(every), gap, *total]
     groups, lines = subgroups(fit, by, fit.model.for_batches(fit), level=level), []
+    of_idle = {fit.k + at: as_text(row[5].get(by)) for at, row in enumerate(idle)}
     for name, rows in groups.members.items():
-        lines += [
-            Line("text", textwrap.fill(render.printable(f"{by}: {name}"), 80), bold=True),
-            *listed(rows),
-            *_not_estimable(studies, by, [name]),
-        ]
-        lines += [*_summary_lines(groups[name], "Subgroup", level), Line("text", "")]
-    tests = filter(None, (groups.test, groups.calibrated_test))
-    tested = [Line("text", f"Subgroup differences: {test_text(x)}") for x in tests if x.p == x.p]
-    lines += _not_estimable(studies, by, groups.members, others=True)
-    return [*lines, *_summary_lines(fit, f"All, {fit.model.name}", level), *tested]
+        members = [*rows.tolist(), *(at for at, group in of_idle.items() if group == name)]
+        share = float(weights[rows].sum())
+        own = _summary_lines(groups[name], "Subtotal", level, members, share, len(rows))
+        lines += [_heading(f"{by}: {name}"), *listed(members), *own, gap]
+    if others := [at for at, group in of_idle.items() if group not in groups.members]:
+        lines += [_heading("In no subgroup that has an estimate"), *listed(others), gap]
+    tested = [
+        f"{_test_text(x, 'χ²')} ({brief.in_words(x.method)})"
+        for x in (groups.test, groups.calibrated_test)
+        if x and x.p == x.p
+    ]
+    said = [Line("text", f"Subgroup differences: {'; '.join(tested)}")] * bool(tested)
+    return [*lines, *total, *said]

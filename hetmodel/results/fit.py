@@ -20,7 +20,8 @@ from hetmodel.inference.numerics import check_level, z_value
 from hetmodel.kernels.jit import Array
 from hetmodel.output.render import Block, Summarised, as_text
 from hetmodel.output.write import FORMAT, plain
-from hetmodel.results import summary
+from hetmodel.results import brief, summary
+from hetmodel.results.absolute import Absolute, absolute
 from hetmodel.results.base import Result
 from hetmodel.results.rows import rows_of, single_note
 
@@ -113,12 +114,38 @@ class Fit(Result[float], Summarised):
             }
         )
 
-    def summary(self, level: float = 0.95, methods: Mapping[str, str] | None = None) -> str:
-        """The text that printing gives, at any level."""
-        return as_text(self.blocks(level, methods))
+    def summary(
+        self, level: float = 0.95, methods: Mapping[str, str] | None = None, *, all: bool = False
+    ) -> str:
+        """The text that printing gives.
 
-    def blocks(self, level: float = 0.95, methods: Mapping[str, str] | None = None) -> list[Block]:
-        return summary.fit_blocks(self, rows_of(self, level, methods), level)
+        Args:
+            level: Of the intervals.
+            methods: Other intervals than the defaults, such as `{"mu": "wald"}`.
+            all: Show every measure, on the analysis scale, in place of the few to report.
+        """
+        return as_text(self.blocks(level, methods, all))
+
+    def blocks(
+        self, level: float = 0.95, methods: Mapping[str, str] | None = None, all: bool = False
+    ) -> list[Block]:
+        if all:
+            return summary.fit_blocks(self, rows_of(self, level, methods), level)
+        return brief.blocks(self, level, methods)
+
+    def absolute(self, baseline: float | None = None, *, level: float = 0.95) -> Absolute:
+        """Events per 1,000 and the number needed to treat, for RR, OR, RD and HR.
+
+        Args:
+            baseline: The risk without treatment, as a fraction. By default, the median risk of the
+                control arms.
+            level: Of the intervals.
+
+        Examples:
+            >>> hm.fit(hm.datasets.load("bcg")).absolute(0.05).short()
+            '26 fewer (33 fewer to 14 fewer)'
+        """
+        return absolute(self, baseline, level)
 
     def details(self) -> list[Block]:
         """What a subclass adds to the summary."""
@@ -167,12 +194,26 @@ class Fit(Result[float], Summarised):
             error = measures.Point(self.inference.family, 0.0, 0.0, second_of(self)).typical
         return VarianceSplit(self.tau2 + error.item(), self.tau2, error.item())
 
-    def _threshold(self, above: float | None, below: float | None, natural: bool) -> float:
+    def _threshold(
+        self, above: float | None, below: float | None, natural: bool, effect: bool = True
+    ) -> float:
         if (above is None) == (below is None):
             raise DataError("Give one threshold: either above= or below=.")
         value, scale = float(below if above is None else above), self.studies.scale  # type: ignore[arg-type]
         if math.isnan(value) or (natural and not scale.domain[0] < value < scale.domain[1]):
             raise DataError(f"The threshold {value:g} is not a possible {scale.label}.")
+        if (
+            effect
+            and not natural
+            and scale.transform == "log"
+            and scale.null is not None
+            and 0.5 <= value == round(value, 2) < math.inf
+        ):
+            warn(
+                f"The threshold {value:g} is taken on the log scale, where it means a ratio of "
+                f"{scale.natural(value):.3g}. If {value:g} is itself the {scale.label}, pass "
+                "natural=True."
+            )
         return float(scale.analysis(value)) if natural else value
 
     def share_of_effects(

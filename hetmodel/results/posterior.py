@@ -88,9 +88,10 @@ class Posterior(Fit):
         With `natural`, a threshold for mu or the prediction is a ratio, proportion or correlation.
         """
         parameter = parameter_of(self, quantity)
-        if natural and parameter.group not in (measures.MEAN, measures.PREDICTION):
+        effect = parameter.group in (measures.MEAN, measures.PREDICTION)
+        if natural and not effect:
             raise DataError(f"{parameter.name} has no natural scale; leave out natural=True.")
-        threshold = np.array([self._threshold(above, below, natural)])
+        threshold = np.array([self._threshold(above, below, natural, effect)])
         with quiet():
             p = self.inference.cdf(parameter, threshold).item()
         return p if above is None else 1.0 - p
@@ -124,14 +125,18 @@ class Posterior(Fit):
             shape = (self.model.chains, self.model.draws)
             draws = idata.complete(inference.family, inference.sample(shape, rng), rng)  # type: ignore[attr-defined]
         groups = idata.groups_for(inference.family, self.priors, self.studies.labels, draws, rng)
-        if self._run.sample_stats is not None:
-            groups["sample_stats"] = self._run.sample_stats
-        return compat.container(groups, {})
+        return compat.container(groups | self.sampler_groups(), {})
+
+    def sampler_groups(self) -> dict[str, Any]:
+        return {} if self._run.sample_stats is None else {"sample_stats": self._run.sample_stats}
+
+    def provenance(self) -> dict[str, Any]:
+        return {"notes": self._given_notes, "seed": self.seed, "software": self._run.software}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, which both `hetmodel.load` and ArviZ's `from_netcdf` open."""
         require_plain(self)
-        storage.save(self, self._given_notes, self._run.software, path)
+        storage.save(self, self.idata, path)
 
     def to_dict(
         self, level: float = 0.95, methods: Mapping[str, str] | None = None

@@ -16,7 +16,7 @@ from scipy import special
 from hetmodel._frozen import Frozen, lazy
 from hetmodel.data.batch import Batch
 from hetmodel.data.studies import Studies
-from hetmodel.errors import DataError, UnavailableError, choose, whole_number
+from hetmodel.errors import DataError, UnavailableError, choose, listing, whole_number
 from hetmodel.families.base import HELD_MEAN, NORMAL
 from hetmodel.inference import measures
 from hetmodel.inference.base import POSTERIOR, quiet
@@ -70,7 +70,7 @@ class Regression(Frozen, Summarised):
 
     def using(self, methods: Mapping[str, str] | None = None, /, **named: str) -> Regression:
         """A copy with other default intervals, as `Fit.using` gives."""
-        other = Regression(self.model, self.studies, self.design, self._contrast)
+        other = type(self)(self.model, self.studies, self.design, self._contrast)
         vars(other)["_chosen"] = self.centre.using(methods, **named).inference.chosen
         return other
 
@@ -289,6 +289,19 @@ class Regression(Frozen, Summarised):
             vars(self.omnibus()) if self.design.slopes and not self._bayesian else None
         )
         return plain(found)
+
+    def methods_text(self, level: float = 0.95) -> str:
+        """A paragraph for the methods section of a paper.
+
+        Args:
+            level: Of the intervals that it describes.
+        """
+        rows = rows_of(self.centre, level, only=["mu"]) | self._rows(level)
+        terms = listing(self.design.names[1:], 50)
+        said = f"The mean was regressed on {terms}, so heterogeneity is residual." * bool(terms)
+        if terms and self._bayesian:
+            said += " The slopes had flat priors, and mu is the mean at the moderators' means."
+        return summary.methods_text(self.centre, rows, level, said)
 
     def summary(self, level: float = 0.95) -> str:
         return render.as_text(self.blocks(level))

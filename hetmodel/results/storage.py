@@ -17,9 +17,9 @@ from hetmodel.data.places import Exclusion
 from hetmodel.data.studies import Origin, Record, Studies, restore
 from hetmodel.errors import DataError
 from hetmodel.kernels.jit import Array
-from hetmodel.output.write import atomic, input_of, plain
+from hetmodel.output.write import input_of, plain, write_bytes
 
-FORMAT = 1
+FORMAT = 2  # which adds "moderators"; a posterior without them is still written as format 1
 # Settings that 0.1.0 lacked are stored only where they differ from these defaults.
 LATER = {"likelihood": "normal", "rho": 0.0, "shared_control": False}
 
@@ -49,15 +49,14 @@ def _arrays(columns: dict[str, Any]) -> dict[str, Array]:
     }
 
 
-def save(
-    posterior: Any, notes: tuple[str, ...], software: str, path: str | os.PathLike[str]
-) -> None:
+def save(posterior: Any, idata: Any, path: str | os.PathLike[str], moderators: Any = None) -> None:
     import xarray
 
     studies, model, used = posterior.studies, posterior.model, posterior.priors
     origin = {**asdict(studies.record.origin), "path": None}
     about = {
-        "format": FORMAT,
+        "format": 1 if moderators is None else FORMAT,
+        **({} if moderators is None else {"moderators": moderators}),
         "model": {
             field.name: _encode(getattr(model, field.name))
             for field in fields(model)
@@ -70,18 +69,15 @@ def save(
             "origin": origin,
         },
         "measure": studies.measure,
-        "notes": notes,
-        "seed": posterior.seed,
-        "software": software,
+        **posterior.provenance(),
         "diagnostics": asdict(posterior.diagnostics) if posterior.diagnostics else None,
     }
-    groups = {name: group.drop_attrs() for name, group in compat.groups_of(posterior.idata).items()}
+    groups = {name: group.drop_attrs() for name, group in compat.groups_of(idata).items()}
     tree = xarray.DataTree.from_dict(groups)
     tree.attrs["hetmodel"] = json.dumps(plain(about))
     content = io.BytesIO()  # HDF5 crashes on a full disk, so it writes to memory
     tree.to_netcdf(content, engine="h5netcdf")
-    with atomic(path, input_of(posterior)) as temporary:
-        temporary.write_bytes(content.getbuffer())
+    write_bytes(path, content.getvalue(), input_of(posterior))
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Studies, dict[str, Any]]:

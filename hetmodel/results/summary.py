@@ -248,17 +248,22 @@ _CONVERSIONS = {
 }
 
 
-def methods_text(fit: Any, rows: Rows, level: float) -> str:
+def methods_text(fit: Any, rows: Rows, level: float, regression: str = "") -> str:
     studies, design = fit.studies, fit.inference.batch.design
     scale = f"on the {studies.scale.analysis_label} scale with hetmodel {VERSION}."
     parts = [f"We combined {counted(studies)} {scale}", fit.model.describe(fit)]
     if math.isnan(fit.tau2):
         parts = [f"We analysed one study {scale} Heterogeneity could not be estimated."]
     if design is not None:
-        parts.append("The mean is that of a meta-regression at chosen values of its moderators.")
+        parts.append(
+            regression
+            or "The mean is that of a meta-regression at chosen values of its moderators."
+        )
     obtained = {x: row.method for x, row in rows.items() if not math.isnan(row.lower + row.upper)}
     uses: dict[str, list[str]] = {}
-    for name, subject in _subjects(obtained).items():
+    for name, subject in (
+        _subjects(obtained) | ({"mu": "the coefficients"} if regression else {})
+    ).items():
         if obtained.get(name, "posterior") != "posterior":
             uses.setdefault(obtained[name], []).append(f"for {subject}")
     found = [

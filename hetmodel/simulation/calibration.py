@@ -65,7 +65,10 @@ class Calibration(Summarised):
                 [
                     quantity,
                     name,
-                    *map(percent, part["coverage"]),
+                    *(
+                        f"{percent(x)} ({100 * error:.1f})"
+                        for x, error in zip(part["coverage"], part["mcse"], strict=True)
+                    ),
                     number(part["median_width"].median(), 3),
                 ]
             )
@@ -169,10 +172,9 @@ def calibrate(
     )
     for metric in ("width", "median_width", "failed"):
         table[metric] = long[long["metric"] == metric]["value"]
-    error = 100 * math.sqrt(level * (1 - level) / replicates)
     notes = (
-        f"From {replicates:,} replicates at each tau2, so a coverage is known to about "
-        f"{error:.1f} points (one SE).",
+        f"From {replicates:,} replicates at each tau2. Brackets hold the Monte Carlo error, in "
+        "points.",
         redraw.describe(),
     )
     defaults = {name: methods[0] for name, methods in intervals.items()}

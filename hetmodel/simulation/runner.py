@@ -15,10 +15,10 @@ from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 from hetmodel._version import VERSION
-from hetmodel.errors import DataError, HetmodelError, warn
+from hetmodel.errors import DataError, HetmodelError, choose, warn
 from hetmodel.inference.base import quiet
 from hetmodel.kernels.jit import Array, compile_from_now_on
-from hetmodel.output.render import Block, Bullets, Grid, Summarised
+from hetmodel.output.render import Block, Bullets, Grid, Summarised, with_error
 from hetmodel.output.write import csv_text
 from hetmodel.simulation import sources, tallies
 from hetmodel.simulation.chunks import Chunk
@@ -47,8 +47,15 @@ class Simulation(Summarised):
         return self._table.copy()
 
     def pivot(self, metric: str, quantity: str = "mu", values: str = "value") -> pd.DataFrame:
-        """One metric of one quantity: a row per scenario, and a column per model and interval."""
-        table = self._table
+        """One metric of one quantity: a row per scenario, and a column per model and interval.
+
+        Args:
+            metric: Such as "coverage" or "bias".
+            quantity: Such as "mu" or "tau2".
+            values: "value"; "mcse", its Monte Carlo error; or "both", as text such as "0.948
+                (0.007)".
+        """
+        table, values = self._table, choose("values", values, ("value", "mcse", "both"))
         rows = table[(table["metric"] == metric) & (table["quantity"] == quantity)]
         if rows.empty:
             raise DataError(
@@ -59,6 +66,7 @@ class Simulation(Summarised):
         rows = rows.assign(
             method=(rows["model"] + " " + rows["interval"]).str.strip(), _scenario=""
         )
+        rows["both"] = list(map(with_error, rows["value"], rows["mcse"]))
         index = list(self.factors) or ["_scenario"]
         wide = rows.pivot_table(
             index=index, columns="method", values=values, aggfunc="first", sort=False, dropna=False
@@ -70,12 +78,15 @@ class Simulation(Summarised):
         )
 
     def blocks(self) -> list[Block]:
-        blocks: list[Block] = [f"Simulation: {self.replicates:,} replicates per scenario"]
+        blocks: list[Block] = [
+            f"Simulation: {self.replicates:,} replicates per scenario; Monte Carlo errors in "
+            "brackets"
+        ]
         shown = self._table[
             self._table["metric"].isin(["bias", "coverage", "power", "type1_error"])
         ]
         for quantity, metric in dict.fromkeys(zip(shown["quantity"], shown["metric"], strict=True)):
-            blocks += [f"{quantity}: {metric}", Grid.of(self.pivot(metric, quantity))]
+            blocks += [f"{quantity}: {metric}", Grid.of(self.pivot(metric, quantity, "both"))]
         return [*blocks, Bullets("Notes", self.notes)]
 
 

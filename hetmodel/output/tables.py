@@ -1,0 +1,86 @@
+"""Any result's table, on the analysis scale or the natural one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hetmodel.errors import DataError
+
+_EFFECTS = ("mu", "prediction")
+_COLUMNS = [x + end for x in _EFFECTS for end in ("", "_lower", "_upper", "_without")]
+_LIMITS = ["estimate", "lower", "upper"]
+
+
+def frame_of(result: Any, natural: bool = False) -> Any:
+    """With a named index as its first column."""
+    if not (hasattr(result, "itertuples") or callable(getattr(result, "table", None))):
+        raise DataError(
+            f"{type(result).__name__} has no table. Give studies, one fit, a regression, a "
+            "comparison or a DataFrame."
+        )
+    if hasattr(result, "itertuples"):
+        frame = result
+    else:
+        frame = natural_table(result) if natural else result.table()
+    return frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame
+
+
+def studies_of(result: Any) -> Any:
+    studies = None if hasattr(result, "itertuples") else getattr(result, "studies", result)
+    return studies if hasattr(studies, "record") else None
+
+
+def natural_table(result: Any) -> Any:
+    """Means and predictions as ratios, proportions or correlations; each says what it now is."""
+    if hasattr(result, "results"):
+        return result.table(natural_table)
+    frame, studies = result.table(), studies_of(result)
+    if studies is None or not studies.scale.transform:
+        return frame
+    scale, frame = studies.scale, frame.copy()
+    if frame.index.name == "quantity":
+        rows = frame.index.isin(_EFFECTS)
+        frame.loc[rows, _LIMITS] = scale.natural(frame.loc[rows, _LIMITS].to_numpy(float))
+        spreads = frame.index.str.match("tau|sigma")
+        frame.insert(
+            3, "scale", np.where(rows, scale.label, np.where(spreads, scale.analysis_label, ""))
+        )
+    elif frame.index.name == "term":
+        if (
+            scale.transform == "log"
+        ):  # a slope is then a factor; on other scales it has no such form
+            frame[_LIMITS] = scale.natural(frame[_LIMITS].to_numpy(float))
+            frame = frame.rename(columns={"se": "se of the log"})
+        first = scale.label if scale.transform == "log" else scale.analysis_label
+        others = f"factor on the {first}" if scale.transform == "log" else first
+        frame["scale"] = [first, *[others] * (len(frame) - 1)]
+    elif "variance_source" in frame:
+        sizes = np.full(studies.k, np.inf) if studies.n is None else studies.n
+        values = [scale.among(n).natural(x) for n, x in zip(sizes, studies.effect, strict=True)]
+        frame.insert(1, scale.label, values, allow_duplicates=True)
+        frame = frame.rename(columns={"effect": scale.analysis_label})
+    elif columns := [name for name in _COLUMNS if name in frame]:
+        frame[columns] = scale.natural(frame[columns].to_numpy(float))
+        frame["scale of mu"] = scale.label
+    return frame
+
+
+def captions(result: Any) -> list[str]:
+    """What a table needs beside it when it stands alone in a file."""
+    if hasattr(result, "results"):
+        found = [f"{key}: {x}" for key, part in result.results.items() for x in captions(part)]
+        return [*found, *(f"{key}: not fitted. {why}" for key, why in result.errors.items())]
+    if hasattr(result, "itertuples"):
+        return []
+    studies, said = studies_of(result), list(getattr(result, "notes", ()))
+    if studies is not None:
+        level = getattr(result, "level", 0.95)
+        said.insert(
+            0, f"{studies.title}. " * bool(studies.title) + f"Measure: {studies.scale.label}."
+        )
+        if studies is not result:
+            said[0] += f" Intervals are at {100 * level:g}%. Shares, such as I2, are fractions."
+        said += [f"Left out: {row.study}, because {row.reason}." for row in studies.excluded]
+    return said

@@ -1,0 +1,189 @@
+"""The short summary of a fit: what to report, in words and on the natural scale."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hetmodel.data.studies import Studies
+from hetmodel.errors import plural
+from hetmodel.inference.base import POSTERIOR
+from hetmodel.inference.caveats import ORIGINS
+from hetmodel.output import render
+from hetmodel.output.render import Block, Bullets, Grid, level_text, number
+from hetmodel.results import summary
+from hetmodel.results.base import TESTED, Test
+from hetmodel.results.rows import Rows, rows_of
+
+_METHODS = {
+    "hksj-floor": "Hartung-Knapp",
+    "hksj": "Hartung-Knapp without a floor",
+    "wald": "Wald",
+    "cr2": "cluster-robust",
+    "hts": "Higgins-Thompson-Spiegelhalter",
+    "q-profile": "Q-profile",
+    "profile": "profile likelihood",
+    "propimp": "PropImp",
+    "posterior": "credible",
+    "hdi": "shortest credible",
+}
+_MEANINGS = {
+    "tau": "the SD of true effects",
+    "tau2_between": "the variance between clusters",
+    "tau2_within": "the variance within clusters",
+    "I2": "the share of the observed variance that is real",
+    "I2_Q": "the share of the observed variance beyond chance",
+    "I2_A": "the share of individuals' variance that is between studies",
+    "J2": "the share of individuals' variance that is between studies",
+    "M1": "tau / (tau + |mean|): at 50%, the two are equal",
+}
+_SUBJECTS = {"mu": "mean", "prediction": "range"}
+# How the notes begin that change the reading of a result.
+_CAUTIONS = (
+    "Caution",
+    "With one study",
+    "tau2 is estimated as 0",
+    "The sampler did poorly",
+    "tau's posterior lies",
+    "The reported SDs, from",
+    "Rows share a control",
+    "Repeated study",
+)
+
+
+def in_words(method: str) -> str:
+    return _METHODS.get(method, method)
+
+
+def participants(studies: Studies) -> str:
+    """Such as "1,158 participants"; empty without sizes, or where effects may share people."""
+    sizes = studies.n if studies.n1 is None or studies.n2 is None else studies.n1 + studies.n2
+    if (
+        sizes is None
+        or np.isnan(sizes).all()
+        or len(set(studies.cluster or ())) not in (0, studies.k)
+    ):
+        return ""
+    return f"{'at least ' * bool(np.isnan(sizes).any())}{np.nansum(sizes):,.0f} participants"
+
+
+def size_text(studies: Studies) -> str:
+    return ", ".join(filter(None, (summary.counted(studies), participants(studies))))
+
+
+def effect_test(fit: Any) -> Test[float] | None:
+    """The test of no effect that goes with the interval for the mean, if there is one."""
+    method = rows_of(fit, only=["mu"])["mu"].method
+    if fit.studies.scale.null is None or method not in TESTED:
+        return None
+    test = fit.test("mu", method)
+    return None if math.isnan(test.p) else test
+
+
+def evidence(fit: Any) -> str:
+    """The p-value of the mean, or its posterior probability of lying on its side of no effect."""
+    scale = fit.studies.scale
+    if POSTERIOR in fit.inference.offers and scale.null is not None:
+        side = "below" if fit.mu < scale.null else "above"
+        chance = render.chance(fit.probability("mu", **{side: scale.null}))
+        return f"probability {chance} of lying {side} {scale.natural(scale.null):g}"
+    return render.p_value(test.p) if (test := effect_test(fit)) else ""
+
+
+def key_rows(fit: Any, level: float, methods: Any = None) -> Rows:
+    """The mean, the range of true effects, and one measure of each kind that applies."""
+    has, scale = fit.quantities, fit.studies.scale
+    if "prediction" not in has:
+        return rows_of(fit, level, methods, only=("mu", "I2_Q", *(methods or ())))
+    blind = bool(np.isnan(fit.studies.variance).any())
+    people = [
+        x for x in ("I2_A", "J2")[:: -1 if blind else 1] if x in has and scale.name != "generic"
+    ]
+    relative = ["M1"] * (scale.null is not None and scale.name not in ORIGINS)
+    names = ("mu", "prediction", "tau", "tau2_between", "tau2_within", "I2", *people[:1], *relative)
+    return rows_of(fit, level, methods, only=(*names, *(methods or ())))
+
+
+def cautions(fit: Any, rows: Rows, level: float) -> list[str]:
+    """What changes the reading of the mean and the range of true effects."""
+    found = [x for x in fit.notes if x.startswith(_CAUTIONS) or "intervals are too narrow" in x]
+    found = [x[9].upper() + x[10:] if x.startswith("Caution: ") else x for x in found]
+    if rows["mu"].method == "hksj-floor":
+        found.append(summary.wider_mean(fit, level, ""))
+    found += [
+        f"{subject.capitalize()}: {rows[name].note}"
+        for name, subject in _SUBJECTS.items()
+        if name in rows and rows[name].note and not rows[name].note.startswith("Not estimable")  # type: ignore[union-attr]
+    ]
+    if "I2_Q" in rows and "prediction" not in rows and fit.k > 1 and fit.test("Q").p < 0.1:
+        found.append(
+            "The model assumes one true effect, but the studies differ "
+            f"({render.p_value(fit.test('Q').p)} for Q), so its interval is too narrow for their "
+            "mean."
+        )
+    return list(filter(None, found))
+
+
+def _lead(fit: Any, rows: Rows, level: float) -> str:
+    scale, percent = fit.studies.scale, level_text(level)
+    kind = "credible interval" if POSTERIOR in fit.inference.offers else "interval"
+    estimate, lower, upper = summary.natural(scale, *rows["mu"][:3])
+    label = "Mean" if scale.name == "MEAN" else f"Average {scale.label}"
+    parts = [f"{label}: {estimate}"]
+    if not math.isnan(rows["mu"].lower):
+        shown = fit.using({"mu": rows["mu"].method})
+        parts += [f"{percent} {kind} {lower} to {upper}", evidence(shown)]
+    text = ", ".join(filter(None, parts))
+    if "prediction" in rows:
+        _, lower, upper = summary.natural(scale, *rows["prediction"][:3])
+        found = f"{lower} to {upper} ({percent} prediction interval)"
+        text += (
+            "\nRange of true effects: "
+            f"{'not estimable' if math.isnan(rows['prediction'].lower) else found}"
+        )
+    return text + summary.impossible_text(scale, rows, "\n")
+
+
+def _measures(fit: Any, rows: Rows, level: float) -> list[Block]:
+    scale, lines = fit.studies.scale, []
+    for name, row in rows.items():
+        if name not in _SUBJECTS and not math.isnan(row.estimate):
+            estimate, lower, upper = summary.shown(name, *row[:3], digits=3)
+            meaning = _MEANINGS.get(name, "")
+            if name == "tau" and scale.transform:
+                meaning += f" ({scale.transform} scale)"
+                if scale.transform == "log" and 0 < row.estimate < 10:
+                    meaning += f", a factor of {number(math.exp(row.estimate), 3)}"
+            lines.append(
+                [name, estimate, "" if math.isnan(row.lower) else f"{lower} to {upper}", meaning]
+            )
+    header = ["heterogeneity", "estimate", f"{level_text(level)} interval", "what it is"]
+    return [Grid(header, lines)] if lines else []
+
+
+def blocks(fit: Any, level: float, methods: Any = None) -> list[Block]:
+    studies, rows = fit.studies, key_rows(fit, level, methods)
+    used: dict[str, list[str]] = {}
+    for name, row in rows.items():
+        if not math.isnan(row.lower):
+            used.setdefault(in_words(row.method), []).append(_SUBJECTS.get(name, name))
+    how = "; ".join(f"{method} ({', '.join(names)})" for method, names in used.items())
+    warned = cautions(fit, rows, level)
+    others = [x for x in fit.notes if not any(x[10:] == y[1:] or x == y for y in warned)]
+    measures = {name: row for name, row in rows.items() if name not in _SUBJECTS and fit.k > 1}
+    title = f"{studies.title}\n" * bool(studies.title)
+    if unused := len(studies.record.origin.arms) * (studies.batch.counts is not None):
+        others.append(f"The counts at the top leave out {plural(unused)} that gave no effect.")
+    return [
+        f"{title}{fit.model.title}: {size_text(studies)}, {studies.scale.label} "
+        f"({studies.measure})",
+        _lead(fit, rows, level),
+        *_measures(fit, rows, level),
+        Bullets("Cautions", warned),
+        *fit.details(),
+        *summary.input_blocks(studies, [*others, *summary.row_notes(measures)]),
+        f"Intervals: {how}.\n" * bool(how)
+        + "For every measure, use --all (summary(all=True) in Python).",
+    ]
