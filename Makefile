@@ -4,7 +4,7 @@ TESTS ?=
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint mutants lowest environment
+.PHONY: demo test lint docs notebooks mutants lowest environment
 
 demo: $(VENV)/.package
 	$(BIN)/hetmodel demo
@@ -16,6 +16,13 @@ lint: environment
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: environment
+	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m mkdocs build
+	@echo "To read it: $(BIN)/python -m http.server --bind 127.0.0.1 --directory build/site"
+
+notebooks: environment
+	$(BIN)/python benchmarks/notebooks.py
 
 mutants: environment
 	$(BIN)/python benchmarks/mutants.py

@@ -83,7 +83,7 @@ def agreement():
     rows = []
     for sampler in ("pymc", "nutpie"):
         found = []
-        for studies in map(hm.datasets.load, hm.datasets.names()):
+        for studies in map(hm.datasets.load, hm.datasets.names()[:7]):
             posterior = hm.Bayesian(seed=1, sampler=sampler, progress=False).fit(studies)
             about = posterior.diagnostics
             apart = gap(

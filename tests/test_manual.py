@@ -1,22 +1,20 @@
 """The manual's examples and the notebooks run, and the reference is complete."""
 
+import doctest
+import inspect
 import re
 import shlex
-import shutil
 from pathlib import Path
 
 import nbformat
 import pytest
-import typer
-from conftest import DATA
 from nbclient import NotebookClient
 
 import hetmodel as hm
-from hetmodel.cli.main import app
 from hetmodel.io.headers import meanings
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
@@ -31,9 +29,7 @@ def blocks(page):
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
 def test_the_examples(page, command, tmp_path, monkeypatch):
-    """A line that ends in `#> text` must print that text."""
-    for file in (*map(hm.datasets.path, hm.datasets.names()), *(DATA / "files").iterdir()):
-        shutil.copy(file, tmp_path)
+    """In an empty folder. A line that ends in `# > text` must print that text."""
     monkeypatch.chdir(tmp_path)
     names, ran = {}, 0
     for language, code in blocks(page):
@@ -60,26 +56,59 @@ def test_links_and_results_are_in_place():
         assert "-->\n<!-- end" not in text
 
 
+def test_the_readme_shows_what_its_command_prints(command):
+    shown = re.search(r"(?s)```text\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"))[1]
+    assert command("fit", hm.datasets.path("bcg"), "--measure", "RR").startswith(shown)
+    assert f"version: {hm.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    names = [*hm.__all__, *hm.plots.__all__, *hm.priors.__all__, *hm.datasets.__all__]
-    names += [
-        name
-        for kind in (hm.Studies, hm.Posterior, hm.Fits, hm.Regression)
-        for name in dir(kind)
-        if name[0] != "_"
-    ]
-    for name, found in typer.main.get_command(app).commands.items():
-        names += [
-            name,
-            *(
-                option
-                for parameter in found.params
-                for option in parameter.opts
-                if option.startswith("--")
-            ),
-        ]
-    assert [name for name in names if not re.search(rf"(?<![\w-]){name}(?![\w-])", text)] == []
+    shown = [getattr(hm, x) for x in re.findall(r"(?m)^::: hetmodel\.(\w+)$", text)]
+    assert [x for x in hm.__all__ if getattr(hm, x) not in shown] == ["__version__"]
+
+
+def public():
+    """Each public function and class, and the methods of what users make and get back."""
+    for module in (hm, hm.plots, hm.priors, hm.datasets):
+        yield from filter(callable, (getattr(module, name) for name in module.__all__))
+    results = (hm.Studies, hm.Posterior, hm.Fits, hm.PosteriorRegression, hm.Comparison)
+    inner = (
+        "blocks",
+        "details",
+        "contrast",
+        "grids",
+        "label",
+        "tests_text",
+        "sampler_groups",
+        "provenance",
+    )
+    for kind in results:
+        names = (x for x in dir(kind) if x[0] != "_" and x not in inner)
+        yield from filter(callable, (getattr(kind, x) for x in names))
+    yield from (hm.Model.fit, hm.Model.fit_many, hm.Model.regress, hm.Model.estimate_tau2)
+
+
+def test_every_public_name_explains_each_parameter():
+    returned = (hm.Fit, hm.Fits, hm.Regression, hm.Comparison, hm.Interval, hm.Absolute, Exception)
+    lacking = []
+    for thing in public():
+        made = inspect.isclass(thing) and issubclass(thing, returned)
+        wanted = [] if made else [x for x in inspect.signature(thing).parameters if x != "self"]
+        listed = re.findall(
+            r"(?m)^    \**(\w+): ", (inspect.getdoc(thing) or "").partition("Args:")[2]
+        )
+        if not thing.__doc__ or listed != wanted:
+            lacking.append((thing.__qualname__, wanted, listed))
+    assert lacking == []
+
+
+def test_the_docstrings_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner()
+    for text in {x.__doc__ for x in (hm, *public())}:
+        runner.run(doctest.DocTestParser().get_doctest(text, {"hm": hm}, text[:40], None, None))
+    assert (runner.failures, runner.tries > 20) == (0, True)
 
 
 def test_the_listed_headers_play_their_roles():
@@ -97,13 +126,15 @@ def test_the_listed_headers_play_their_roles():
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
 def test_the_notebooks(path, tmp_path):
-    done = NotebookClient(
-        nbformat.read(path, 4), timeout=400, resources={"metadata": {"path": tmp_path}}
-    ).execute()
-    shown = {
-        kind
-        for cell in done.cells
-        for output in cell.get("outputs", [])
-        for kind in output.get("data", {})
-    }
-    assert {"text/html", "image/png"} <= shown
+    """They run, and are stored with outputs that name nothing of the machine."""
+
+    def kinds(book):
+        return [
+            [sorted(x["data"]) for x in cell.get("outputs", []) if "data" in x]
+            for cell in book.cells
+        ]
+
+    stored, place = nbformat.read(path, 4), {"metadata": {"path": tmp_path}}
+    done = NotebookClient(nbformat.read(path, 4), timeout=400, resources=place).execute()
+    assert kinds(done) == kinds(stored) and "image/png" in str(kinds(stored))
+    assert not re.search(r"site-packages|/tmp/|/home/|/work/|ipykernel_", path.read_text("utf-8"))

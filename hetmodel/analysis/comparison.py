@@ -55,18 +55,31 @@ class Comparison(Summarised):
         return self.fits[name]
 
     def using(self, methods: Mapping[str, str] | None = None, /, **named: str) -> Self:
-        """A copy with other default intervals. A model that lacks one keeps its own."""
+        """A copy with other default intervals. A model that lacks one keeps its own.
+
+        Args:
+            methods: Other intervals than the defaults, such as `{"mu": "wald"}`.
+            **named: A method for each quantity, such as `mu="wald"`.
+        """
         for name, method in {**(methods or {}), **named}.items():
             if not any(method in fit.methods(name) for fit in self.fits.values()):
                 next(iter(self.fits.values())).using({name: method})  # which says why
         chosen = choices(methods, named)
         return replace(self, fits={key: following(x, chosen) for key, x in self.fits.items()})
 
+    def label(self, key: str) -> str:
+        """What a fit is called in print and in plots."""
+        return key
+
     def _k(self, name: str) -> int:
         return self.fits[name].k
 
     def table(self, quantities: Sequence[str] = SHOWN) -> pd.DataFrame:
-        """A row per fit: k, then each quantity with its `_lower`, `_upper` and `_method`."""
+        """A row per fit: k, then each quantity with its `_lower`, `_upper` and `_method`.
+
+        Args:
+            quantities: Their names.
+        """
         import pandas as pd
 
         table = []
@@ -105,6 +118,7 @@ class Comparison(Summarised):
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Every fit, as JSON types."""
         return plain(
             {
                 "format": FORMAT,
@@ -137,14 +151,14 @@ class Comparison(Summarised):
 
         def grid(names: Sequence[str], headers: Sequence[str]) -> Grid:
             lines = [
-                [key, *(cell(name, found.get(name)) for name in names)]
+                [self.label(key), *(cell(name, found.get(name)) for name in names)]
                 for key, found in rows.items()
             ]
-            return Grid([self.by, *headers], lines)
+            return Grid([self.by.removesuffix(" for tau"), *headers], lines)
 
         first = grid(SHOWN[:3], [scale.label, "range of true effects", "tau2"])
-        lines = [[line[0], str(self._k(line[0])), *line[1:]] for line in first.rows]
-        blocks: list[Block] = [Grid([self.by, "k", *first.header[1:]], lines)]
+        lines = [[x[0], str(self._k(key)), *x[1:]] for key, x in zip(rows, first.rows, strict=True)]
+        blocks: list[Block] = [Grid([first.header[0], "k", *first.header[1:]], lines)]
         for group in (_LEVELS, SHOWN[3:6], SHOWN[6:]):
             if names := [name for name in group if any(name in found for found in rows.values())]:
                 blocks.append(grid(names, names))
@@ -212,9 +226,19 @@ def compare(
     seed: int | None = 1,
     level: float = 0.95,
 ) -> Comparison:
-    """Fit several models: by default DL, REML, Sangnawakij and Bayesian, or "all".
+    """Fit several models, and set them side by side.
 
-    `engine` and `seed` are for a Bayesian model that is given by name.
+    Args:
+        studies: The studies.
+        models: Models or their names, as a list or a dict by label; or "all". By default DL, REML,
+            Sangnawakij, Bayesian, and those that these studies call for.
+        engine: For a Bayesian model that is given by name.
+        seed: Likewise.
+        level: Of the intervals, as a fraction.
+
+    Examples:
+        >>> round(hm.compare(hm.datasets.load("bcg"), ["DL", "REML"])["DL"].tau2, 3)
+        0.309
     """
     expect_studies(studies, "compare")
     if models is None:

@@ -121,10 +121,15 @@ def _trials(
 
 
 def check_model(model: Model | str, *, skip: Sequence[str] = (), seed: int = 0) -> None:
-    """Raise ContractError unless the model's results follow a change of "units" or "sign", and
-    are the same in any "order", in a "batch" and after "pickling".
+    """Raise ContractError unless a model behaves as every built-in one does.
 
-    `skip` names clauses that are not meant to hold, such as "units" under a fixed prior.
+    Its results must follow a change of "units" or "sign", and be the same in any "order", in a
+    "batch" and after "pickling".
+
+    Args:
+        model: The model.
+        skip: Clauses that are not meant to hold, such as "units" under a fixed prior.
+        seed: Of the random numbers.
     """
     model, rng = model_named(model).without_sampling(), np.random.default_rng(seed)
     skipped = [choose("clause", x, CLAUSES) for x in ([skip] if isinstance(skip, str) else skip)]

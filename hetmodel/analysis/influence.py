@@ -74,12 +74,23 @@ class Refits(Summarised):
         )
 
     def estimate(self, quantity: str) -> Array:
-        """Any quantity, for each row."""
+        """Any quantity, for each row.
+
+        Args:
+            quantity: A name, such as "mu", "tau2" or "M1".
+        """
         return self._where_available(quantity, lambda fits: fits.estimate(quantity))
 
     def interval(
         self, quantity: str, method: str | None = None, level: float = 0.95
     ) -> Interval[Array]:
+        """An interval for each row.
+
+        Args:
+            quantity: A name, such as "mu", "tau2" or "M1".
+            method: An interval method; by default the first of `methods(quantity)`.
+            level: Of the intervals, as a fraction.
+        """
         found: list[Interval[Array]] = []
 
         def limits(fits: Fits) -> Any:
@@ -95,7 +106,12 @@ class Refits(Summarised):
         return self._gather(lambda fits: fits.se)
 
     def table(self, quantities: Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
-        """mu with its limits, tau2, I2 and Q; or the quantities named, each with its limits."""
+        """mu with its limits, tau2, I2 and Q; or the quantities named, each with its limits.
+
+        Args:
+            quantities: Their names.
+            level: Of the intervals, as a fraction.
+        """
         import pandas as pd
 
         available = self.fit.quantities
@@ -127,7 +143,11 @@ class Refits(Summarised):
 
 
 def leave_one_out(fit: Fit) -> Refits:
-    """Fit again without each study in turn. A posterior keeps its priors, and is exact."""
+    """Fit again without each study in turn. A posterior keeps its priors, and is exact.
+
+    Args:
+        fit: A fit without moderators.
+    """
     expect_fit(fit, "leave_one_out")
     if fit.k < 2:
         raise UnavailableError("Leaving one study out needs at least two.")
@@ -135,7 +155,12 @@ def leave_one_out(fit: Fit) -> Refits:
 
 
 def cumulative(fit: Fit, by: str | None = None) -> Refits:
-    """Fit the first study, the first two, and so on: in the table's order or by a column."""
+    """Fit the first study, the first two, and so on.
+
+    Args:
+        fit: A fit without moderators.
+        by: The column that orders them. By default, the table's order.
+    """
     expect_fit(fit, "cumulative")
     if by is None:
         return Refits(fit, np.arange(fit.k), cumulative=True)
@@ -154,11 +179,12 @@ def cumulative(fit: Fit, by: str | None = None) -> Refits:
 def influence(fit: Fit) -> pd.DataFrame:
     """Diagnostics for each study (Viechtbauer and Cheung 2010).
 
-    residual  the study against the fit without it, in standard errors
-    cooks     Cook's distance: the squared change in mu, over its variance
-    q_share   the study's part of Cochran's Q
+    `residual` is the study against the fit without it, in standard errors; `cooks` the squared
+    change in mu, over its variance; and `q_share` its part of Cochran's Q. With clusters there is a
+    row for each cluster, without `residual` and `q_share`.
 
-    With clusters there is a row for each cluster, without the first and the last.
+    Args:
+        fit: A fit without moderators.
     """
     expect_fit(fit, "influence")
     without, effect = leave_one_out(fit), fit.studies.effect

@@ -225,8 +225,13 @@ def missing_sensitivity(
     """The result under other treatments of missing SDs, and with the rows that gave no effect.
 
     Where some variances are missing: complete cases, the joint model, imputation, and the missing
-    SDs set to the pooled, least and greatest, or to half to twice the reported. `method` fits all
-    but the joint model. One-armed rows bring the arm-based model, and SMDs without SDs borrow them.
+    SDs set to the pooled, least and greatest, or to half to twice the reported. One-armed rows
+    bring the arm-based model, and SMDs without SDs borrow them.
+
+    Args:
+        studies: The studies.
+        method: The model for all but the joint one.
+        level: Of the intervals, as a fraction.
     """
     expect_studies(studies, "missing_sensitivity")
     level, model, lacking = check_level(level), model_named(method), np.isnan(studies.variance)

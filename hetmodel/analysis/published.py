@@ -79,11 +79,25 @@ def from_summary(
     n2: Any = None,
     level: float = 0.95,
 ) -> Published:
-    """The prediction interval, CV_B, M1 and M2 from (mean, se or 95 % ci, tau2, k), and I2_A from
-    (q, sample sizes).
+    """What a review's printed figures give.
 
-    For a ratio, proportion or correlation, `scale` says whether `mean` and `ci` are "natural" or
-    on the "analysis" scale. `se` and `tau2` are always on the analysis scale.
+    The mean, its error, tau2 and k give the prediction interval, CV_B, M1 and M2. Q and the sizes
+    give I2_A.
+
+    Args:
+        mean: The pooled mean.
+        se: Its standard error, on the analysis scale.
+        ci: Or its 95% limits.
+        tau2: On the analysis scale.
+        k: The number of studies.
+        measure: The effect measure, such as "MD" or "OR".
+        scale: For a ratio, proportion or correlation, whether `mean` and `ci` are "natural" or on
+            the "analysis" scale.
+        q: Cochran's Q.
+        n: The sizes, for one arm.
+        n1: The treatment arms' sizes.
+        n2: The control arms' sizes.
+        level: Of the intervals, as a fraction.
     """
     level, on = check_level(level), scale_of(measure)
     rows: dict[str, Row] = {}

@@ -15,7 +15,6 @@ from hetmodel.data.studies import Studies
 from hetmodel.errors import UnavailableError, expect
 from hetmodel.models.bayesian import Bayesian
 from hetmodel.models.multilevel import Multilevel
-from hetmodel.output.render import Block
 from hetmodel.results.base import following
 from hetmodel.results.fit import Fit, expect_fit
 from hetmodel.results.posterior import Posterior
@@ -73,7 +72,10 @@ def prior_sensitivity(
                 "mu ~ " * (name == "mu") + str(prior),
                 prior == getattr(posterior.priors, name),
             )
-            models[key], labels[key] = model, f"{name}: {prior.in_words()}{' (used)' * same}"
+            models[key], labels[key] = (
+                model,
+                f"{name}: {prior.in_words().partition(', under which')[0]}" + " (used)" * same,
+            )
     found = compare(studies, models, level=level)
     fits = {key: following(x, posterior.inference.chosen) for key, x in found.fits.items()}
     remark = f"Each row changes one of these priors: {posterior.priors.in_words()}."
@@ -98,10 +100,8 @@ def _usual_for_mu(posterior: Posterior) -> list[Any]:
 class _Priors(Comparison):
     labels: Mapping[str, str] = field(default_factory=dict)
 
-    def grids(self) -> list[Block]:
-        fits = {self.labels[key].partition(", under which")[0]: x for key, x in self.fits.items()}
-        fits = fits if len(fits) == len(self.fits) else dict(self.fits)
-        return Comparison(self.studies, fits, level=self.level, by="prior").grids()
+    def label(self, key: str) -> str:
+        return self.labels[key]
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -112,7 +112,13 @@ class _Priors(Comparison):
 def rho_sensitivity(
     fit: Fit | Studies, rhos: Sequence[float] = (0.0, 0.3, 0.6, 0.9), *, level: float = 0.95
 ) -> Comparison:
-    """The multilevel model under each assumed correlation of sampling errors within a cluster."""
+    """The multilevel model under each assumed correlation of sampling errors within a cluster.
+
+    Args:
+        fit: A multilevel fit, or studies in clusters.
+        rhos: The correlations.
+        level: Of the intervals, as a fraction.
+    """
     base = fit.model if isinstance(fit, Fit) and isinstance(fit.model, Multilevel) else Multilevel()
     models = {f"{rho}": replace(base, rho=rho) for rho in np.ravel(rhos).tolist()}
     found = compare(fit.studies if isinstance(fit, Fit) else fit, models, level=level)

@@ -160,6 +160,7 @@ class TrimAndFill(Comparison):
         return (*self.remarks, *self["observed"].notes)
 
     def to_dict(self) -> dict[str, Any]:
+        """Both fits and the added studies, as JSON types."""
         own = {"side": self.side, "missing": self.missing, "added": self.added}
         return super().to_dict() | plain(own)
 

@@ -46,6 +46,7 @@ class Subgroups(Comparison):
         ]
 
     def to_dict(self) -> dict[str, Any]:
+        """Every fit and both tests, as JSON types."""
         test = self.calibrated_test
         return super().to_dict() | plain({"calibrated_test": vars(test) if test else None})
 
@@ -61,9 +62,18 @@ def subgroups(
     tau2: str = "separate",
     level: float = 0.95,
 ) -> Subgroups:
-    """Fit each level of the column `by`, with a "separate" or a "shared" tau2.
+    """Fit each subgroup, and test for differences.
 
-    A fit in place of the studies brings its model and its choice of intervals.
+    Args:
+        studies: Or a fit, which brings its model and its choice of intervals.
+        by: The column of subgroups.
+        method: A model, or its short name.
+        tau2: "separate" for each subgroup, or "shared".
+        level: Of the intervals, as a fraction.
+
+    Examples:
+        >>> round(hm.subgroups(hm.datasets.load("bcg"), "allocation").test.p, 2)
+        0.39
     """
     chosen: Mapping[str, str] = {}
     if isinstance(studies, Fit):

@@ -69,7 +69,12 @@ class _Empirical(LogScale):
 
 @dataclass(frozen=True)
 class Turner(_Empirical):
-    """For log odds ratios: log(tau2) is normal (Turner et al. 2015, Table IV)."""
+    """For log odds ratios: log(tau2) is normal (Turner et al. 2015, Table IV).
+
+    Args:
+        outcome: Its kind, such as "biomarker"; the page on posteriors lists them.
+        comparison: Such as "drug-placebo". With neither, the prior is for any setting.
+    """
 
     measure = "OR"
     df = math.inf
@@ -103,7 +108,12 @@ class Turner(_Empirical):
 
 @dataclass(frozen=True)
 class Rhodes(_Empirical):
-    """For SMDs: log(tau2) is a t on 5 degrees of freedom (Rhodes et al. 2015, Table 3)."""
+    """For SMDs: log(tau2) is a t on 5 degrees of freedom (Rhodes et al. 2015, Table 3).
+
+    Args:
+        outcome: Its kind, such as "biomarker"; the page on posteriors lists them.
+        comparison: Such as "drug-placebo". With neither, the prior is for any setting.
+    """
 
     measure = "SMD"
     df = 5.0

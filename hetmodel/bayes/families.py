@@ -70,7 +70,12 @@ class Prior:
 
 @dataclass(frozen=True)
 class Normal(Prior):
-    """A normal prior for mu."""
+    """A normal prior for mu.
+
+    Args:
+        mean: On the analysis scale.
+        sd: Likewise.
+    """
 
     mean: float
     sd: float
@@ -136,7 +141,11 @@ class _Folded(ScalePrior):
 
 @dataclass(frozen=True)
 class HalfNormal(_Folded):
-    """|x| for a normal x with mean 0 and standard deviation `scale`."""
+    """The size of a normal variable with mean 0.
+
+    Args:
+        scale: That variable's SD.
+    """
 
     scale: float
     df = math.inf
@@ -144,7 +153,11 @@ class HalfNormal(_Folded):
 
 @dataclass(frozen=True)
 class HalfCauchy(_Folded):
-    """|x| for a Cauchy x; `scale` is the median."""
+    """The size of a Cauchy variable.
+
+    Args:
+        scale: The median.
+    """
 
     scale: float
     df = 1.0
@@ -152,7 +165,12 @@ class HalfCauchy(_Folded):
 
 @dataclass(frozen=True)
 class HalfT(_Folded):
-    """`scale` times |t| on `df` degrees of freedom."""
+    """The size of a scaled t variable.
+
+    Args:
+        scale: The factor on t.
+        df: Its degrees of freedom.
+    """
 
     scale: float
     df: float
@@ -160,7 +178,11 @@ class HalfT(_Folded):
 
 @dataclass(frozen=True)
 class Exponential(ScalePrior):
-    """`scale` is the mean, not the rate."""
+    """An exponential prior for an SD.
+
+    Args:
+        scale: The mean, not the rate.
+    """
 
     scale: float
 
@@ -210,7 +232,12 @@ class LogScale(ScalePrior):
 
 @dataclass(frozen=True)
 class LogNormal(LogScale):
-    """log(tau), not log(tau2), is normal with this `location` and `scale`."""
+    """log(tau), not log(tau2), is normal.
+
+    Args:
+        location: The mean of the log.
+        scale: Its SD.
+    """
 
     location: float
     scale: float
@@ -221,7 +248,12 @@ class LogNormal(LogScale):
 
 @dataclass(frozen=True)
 class Uniform(ScalePrior):
-    """Flat from `lower` to `upper`."""
+    """A flat prior for an SD.
+
+    Args:
+        lower: Its least value.
+        upper: Its greatest.
+    """
 
     lower: float
     upper: float

@@ -49,7 +49,11 @@ _BY_NAME = {kind.__name__.casefold(): kind for kind in _CLASSES}
 
 
 def parse(text: str) -> Prior:
-    """A prior from text such as "half-normal(0.5)" or "Turner(pain, drug-placebo)"."""
+    """A prior from its text.
+
+    Args:
+        text: Such as "half-normal(0.5)" or "Turner(pain, drug-placebo)".
+    """
     found = re.fullmatch(r"\s*([A-Za-z _-]+?)\s*(?:[(:]([^()]*)\)?)?\s*", text)
     name = re.sub(r"[ _-]", "", found[1]).casefold() if found else text
     if not found or name not in _BY_NAME:

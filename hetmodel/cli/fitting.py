@@ -53,7 +53,7 @@ def example(
     known = hm.datasets.catalogue()
     if name is None:
         return say(
-            Grid(["name", "measure", "about"], [[x, *about] for x, about in known.items()]).text()
+            Grid(["name", "options", "about"], [[x, *about] for x, about in known.items()]).text()
             + "\n"
         )
     file = hm.datasets.path(name.removesuffix(".csv"))
@@ -65,7 +65,7 @@ def example(
             f"{str(target)!r} exists, and may hold your work. Name another file with -o."
         )
     write_bytes(target, content)
-    command = f"hetmodel fit {shlex.quote(str(target))} --measure {known[file.stem][0]}"
+    command = f"hetmodel fit {shlex.quote(str(target))} {known[file.stem][0]}"
     return print(
         f"Wrote {target}, from {hm.datasets.source(file.stem)}.\nTry: {command}", file=sys.stderr
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -69,3 +70,19 @@ def as_floats(values: Any, name: str) -> Array:
                 f"{where}: {cell!r} is not a number. Give numbers, with NaN for a missing one."
             ) from None
     return numbers
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What is known of the table that the studies came from."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)  # header by role
+    notes: tuple[str, ...] = ()
+    excluded: tuple[Exclusion, ...] = ()
+    title: str = ""
+    path: Path | None = None
+    checksum: str = ""  # SHA-256 of the file
+    stated: tuple[str, ...] = ()  # a RevMan file's method of pooling and its model, in capitals
+    # Of the rows that gave no effect: the label, both means or events, both sizes, other columns.
+    arms: tuple[Any, ...] = ()
+    sheet: str = ""  # of a workbook

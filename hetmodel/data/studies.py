@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from hetmodel._frozen import Frozen, lazy
 from hetmodel.data import batch as batches
 from hetmodel.data import clusters, vetting
 from hetmodel.data.batch import Batch
-from hetmodel.data.places import Exclusion, Places, as_floats
+from hetmodel.data.places import Exclusion, Origin, Places, as_floats
 from hetmodel.data.scales import RAW_MEANS, Scale, scale_of
 from hetmodel.data.vetting import MISSING, REPORTED
 from hetmodel.errors import DataError, expect, listing, plural, unknown
@@ -32,22 +31,6 @@ _SHOWN_ROWS = 60
 _BOUNDED = ("RD", "PR", "PFT")
 
 
-@dataclass(frozen=True)
-class Origin:
-    """What is known of the table that the studies came from."""
-
-    columns: Mapping[str, str] = field(default_factory=dict)  # header by role
-    notes: tuple[str, ...] = ()
-    excluded: tuple[Exclusion, ...] = ()
-    title: str = ""
-    path: Path | None = None
-    checksum: str = ""  # SHA-256 of the file
-    stated: tuple[str, ...] = ()  # a RevMan file's method of pooling and its model, in capitals
-    # Of the rows that gave no effect: the label, both means or events, both sizes, other columns.
-    arms: tuple[Any, ...] = ()
-    sheet: str = ""  # of a workbook
-
-
 _NO_ORIGIN = Origin()
 # Headers are the business of a higher layer, which registers its readers.
 READERS: dict[str, Callable[..., Studies]] = {}
@@ -56,10 +39,22 @@ READERS: dict[str, Callable[..., Studies]] = {}
 class Studies(Frozen):
     """Effects on the analysis scale, with their variances or sample sizes.
 
-    Give `variance` or `se`; NaN marks one that is missing. `n1` and `n2` are the sizes of the
-    treatment and control arms, and `n` the size of a single arm. `data` holds other columns,
-    such as moderators, and `cluster` labels the effects that belong together.
-    A study whose effect is NaN is left out and listed in `excluded`.
+    Args:
+        effect: One for each study; for a ratio, its log. A study with NaN is left out, and listed
+            in `excluded`.
+        variance: NaN marks one that is missing.
+        se: In place of `variance`.
+        n: The sizes, for one arm.
+        n1: The treatment arms' sizes.
+        n2: The control arms' sizes.
+        measure: The effect measure, such as "MD" or "OR".
+        labels: The studies' names.
+        data: Other columns by name, such as moderators.
+        cluster: Labels for the effects that belong together.
+
+    Examples:
+        >>> hm.Studies([0.2, 0.5, 0.1], se=[0.1, 0.2, 0.3], measure="SMD")
+        <Studies: 3 studies, measure SMD>
     """
 
     effect: Array
@@ -117,7 +112,14 @@ class Studies(Frozen):
         columns: Mapping[str, str | None] | None = None,
         **options: Any,
     ) -> Studies:
-        """Studies from a DataFrame, with the headers and options of `hetmodel.read`."""
+        """Studies from a DataFrame.
+
+        Args:
+            frame: With headers as for `hetmodel.read`.
+            measure: The effect measure, such as "MD" or "OR".
+            columns: Headers by role.
+            **options: The other options of `read` that need no file.
+        """
         if hasattr(frame, "items"):
             vetting.warn_of_order(frame)
         return READERS["frame"](frame, measure=measure, columns=columns, **options)
@@ -189,22 +191,27 @@ class Studies(Frozen):
 
     @property
     def k(self) -> int:
+        """How many there are."""
         return len(self.effect)
 
     @property
     def se(self) -> Array:
+        """The standard errors."""
         return np.sqrt(self.variance)
 
     @property
     def n(self) -> Array | None:
+        """The sizes, for one arm."""
         return self._each.get("n")
 
     @property
     def n1(self) -> Array | None:
+        """The treatment arms' sizes."""
         return self._each.get("n1")
 
     @property
     def n2(self) -> Array | None:
+        """The control arms' sizes."""
         return self._each.get("n2")
 
     @lazy
@@ -217,6 +224,7 @@ class Studies(Frozen):
 
     @lazy
     def labels(self) -> tuple[str, ...]:
+        """The studies' names."""
         return tuple(map(Places(self._each.get("labels")).label, range(self.k)))  # type: ignore[arg-type]
 
     @lazy
@@ -232,10 +240,12 @@ class Studies(Frozen):
 
     @property
     def excluded(self) -> tuple[Exclusion, ...]:
+        """The rows that were left out, each with its `study` and `reason`."""
         return self._origin.excluded
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """What was assumed or noticed in reading."""
         return self._origin.notes
 
     @property
@@ -245,10 +255,15 @@ class Studies(Frozen):
 
     @property
     def title(self) -> str:
+        """The table's title, if it has one."""
         return self._origin.title
 
     def column(self, name: str) -> Array:
-        """One column of `table()`, such as a moderator."""
+        """One column of `table()`, such as a moderator.
+
+        Args:
+            name: Its header.
+        """
         expect(name, str, "A column", "its name")
         columns = self._columns()
         if name not in columns:
@@ -273,7 +288,11 @@ class Studies(Frozen):
         return pd.DataFrame({name: x.copy() for name, x in self._columns().items()})
 
     def subset(self, which: Any) -> Studies:
-        """The studies picked by a boolean mask or by positions. The rest join `excluded`."""
+        """Some of the studies. The rest join `excluded`.
+
+        Args:
+            which: A boolean mask, or positions.
+        """
         picked = self.record.pick(which)
         out = np.ones(self.k, bool)
         out[np.asarray(which)] = False

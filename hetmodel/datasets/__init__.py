@@ -48,12 +48,23 @@ _SETS = {
         "Specialist stroke care: days in hospital",
         f"Normand (1999), Stat Med 18:321, {_METADAT}",
     ),
+    "konstantopoulos2011": (
+        "SMD",
+        "Modified school calendars and achievement",
+        f"Konstantopoulos (2011), Res Synth Methods 2:61, {_METADAT}",
+    ),
+    "nielweise2007": (
+        "OR",
+        "Treated catheters and bloodstream infections",
+        f"Niel-Weise, Stijnen and van den Broek (2007), Intensive Care Med 33:2058, {_METADAT}",
+    ),
     "stroke_gaps": (
         "MD",
         "Specialist stroke care: days in hospital (some SDs withheld)",
         "normand1999, with the SDs of three trials taken out as an exercise",
     ),
 }
+_CLUSTERS = {"konstantopoulos2011": "district"}
 _INFERRED = (
     "Study 17's n2 = 9 is inferred, not published: it is the whole number that reproduces the "
     "paper's Tables 5 and 6."
@@ -61,29 +72,49 @@ _INFERRED = (
 
 
 def names() -> list[str]:
+    """Of the bundled data sets."""
     return list(_SETS)
 
 
 def path(name: str) -> Path:
-    """The data set's CSV file."""
+    """The data set's CSV file.
+
+    Args:
+        name: One of `names()`.
+    """
     return Path(__file__).with_name(f"{choose('data set', name, _SETS)}.csv")
 
 
 def source(name: str) -> str:
-    """Where the figures were published."""
+    """Where the figures were published.
+
+    Args:
+        name: One of `names()`.
+    """
     return _SETS[path(name).stem][2]
 
 
 def load(name: str, *, measure: str | None = None) -> Studies:
-    """A bundled data set, under its usual measure unless another is given."""
+    """A bundled data set.
+
+    Args:
+        name: One of `names()`.
+        measure: Another than its usual one.
+    """
     file = path(name)
     usual, title, _ = _SETS[file.stem]
     with notes_only():
-        studies = read(file, measure=measure or usual)
+        studies = read(file, measure=measure or usual, cluster=_CLUSTERS.get(file.stem))
     notes = (*studies.notes, _INFERRED) if file.stem.endswith("inferred") else studies.notes
     return studies.record.changed(replace(studies.record.origin, title=title, notes=notes))
 
 
 def catalogue() -> dict[str, tuple[str, str]]:
-    """Each data set's usual measure and its title."""
-    return {name: about[:2] for name, about in _SETS.items()}
+    """Each data set's usual options on the command line, and its title."""
+    return {
+        name: (
+            f"--measure {measure}" + f" --cluster {_CLUSTERS.get(name)}" * (name in _CLUSTERS),
+            title,
+        )
+        for name, (measure, title, _) in _SETS.items()
+    }

@@ -100,9 +100,11 @@ def _groups(group: str) -> tuple[str, ...]:
 def interval_method(quantity: str, name: str, *, vectorised: bool = False) -> Callable[[F], F]:
     """Register `function(effect, variance, level) -> lower, upper` as an interval method.
 
-    `quantity` is "mu", "prediction" or "tau2"; every ratio follows from limits for tau2. The
-    function gets one meta-analysis, or with `vectorised` arrays of shape (replicates, studies),
-    in which a NaN effect is no study. The same name again replaces your earlier method.
+    Args:
+        quantity: "mu", "prediction" or "tau2". Every ratio follows from limits for tau2.
+        name: By which to ask for it. The same name again replaces your earlier method.
+        vectorised: The function takes arrays of shape (replicates, studies), in which a NaN effect
+            is no study.
     """
     quantity = choose("quantity", quantity, ("mu", "prediction", "tau2"))
     if not isinstance(name, str) or not name.strip():

@@ -16,8 +16,9 @@ from hetmodel.data import agreement
 from hetmodel.data.clusters import cluster_labels
 from hetmodel.data.columns import Columns
 from hetmodel.data.effects import effect_sizes, from_arms
+from hetmodel.data.places import Origin
 from hetmodel.data.scales import PAIRED, scale_of
-from hetmodel.data.studies import READERS, Origin, Record, Studies, restore
+from hetmodel.data.studies import READERS, Record, Studies, restore
 from hetmodel.errors import DataError, choose, expect, listing, notes_only, warn
 from hetmodel.io import (
     cells,
@@ -59,19 +60,25 @@ def read(
     correlation: float | None = None,
     cluster: str | None = None,
 ) -> Studies:
-    """Read studies from a path, an open file, or standard input ("-").
+    """Read studies from a table.
 
-    measure      the effect measure, if the table does not settle it
-    columns      headers by role, such as {"mean1": "Drug mean"}; None says that there is none
-    where        keep the rows with this value, or one of these, as in {"Outcome": "Death"}
-    exclude      leave out such rows, as in {"Risk of bias": "High"}
-    sheet        a workbook's sheet, by name or by position from 0
-    analysis     one of several: a RevMan number such as "1.2", a title, or an outcome's heading
-    decimal      "." or ",", where numbers such as 1,234 leave it open
-    encoding     of a text file that is not Unicode
-    control      the name of the control arm, in the rows or in the headers
-    correlation  between paired measurements, for rows that give none
-    cluster      the column that says which effects belong together, such as their paper
+    Args:
+        source: A path, an open file, or "-" for standard input.
+        measure: The effect measure, if the table does not settle it.
+        columns: Headers by role, such as `{"mean1": "Drug mean"}`. None says that there is none.
+        where: Keep the rows with this value, or one of these, as in `{"Outcome": "Death"}`.
+        exclude: Leave out such rows, as in `{"Risk of bias": "High"}`.
+        sheet: A workbook's sheet, by name or by position from 0.
+        analysis: One of several: a RevMan number such as "1.2", a title, or an outcome's heading.
+        decimal: "." or ",", where numbers such as 1,234 leave it open.
+        encoding: Of a text file that is not Unicode.
+        control: The name of the control arm, in the rows or in the headers.
+        correlation: Between paired measurements, for rows that give none.
+        cluster: The column that says which effects belong together, such as their paper.
+
+    Examples:
+        >>> hm.read(hm.datasets.path("bcg"), measure="RR", where={"allocation": "random"}).k
+        7
     """
     wishes = wishes_of(measure, columns, analysis, decimal, control, correlation, cluster)
     sheets, origin = open_file(source, encoding)

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from hetmodel.data.places import Origin
 from hetmodel.data.scales import scale_of
-from hetmodel.data.studies import Origin, Studies
+from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, listing, notes_only, unknown
 from hetmodel.io import cells, revman
 from hetmodel.io.layout import Table
@@ -130,12 +131,21 @@ def read_all(
     """Every outcome of a file, by its name or number: its studies, or why it cannot be read.
 
     The outcomes are a workbook's sheets, a RevMan file's analyses, the headings above a table's
-    columns, or the values in its column of outcomes. The other arguments are those of `read`.
+    columns, or the values in its column of outcomes.
 
     Args:
         source: A path, an open file, or "-" for standard input.
         measure: One for all; a list such as `["RR", "MD"]`, of which each outcome takes the one
             that its columns can give; or a dict by outcome, in which the key "" serves the rest.
+        columns: As for `read`.
+        where: As for `read`.
+        exclude: As for `read`.
+        sheet: As for `read`.
+        decimal: As for `read`.
+        encoding: As for `read`.
+        control: As for `read`.
+        correlation: As for `read`.
+        cluster: As for `read`.
     """
     by_name = dict(measure) if isinstance(measure, Mapping) else {"": measure}
     lists: dict[str, Any] = {

@@ -70,7 +70,11 @@ class Model:
             cls.estimate_tau2 = cls._tau2 = hook  # type: ignore[method-assign, attr-defined]
 
     def fit(self, studies: Studies) -> Fit:
-        """Fit one meta-analysis."""
+        """Fit one meta-analysis.
+
+        Args:
+            studies: The studies.
+        """
         notes = self._accept(studies)
         return self._fit(studies, studies.batch, notes)
 
@@ -86,16 +90,37 @@ class Model:
         measure: str = "generic",
         sample_variance: Any = None,
     ) -> Fits:
-        """Fit each row of `effect`, of shape (replicates, studies). NaN effects pad short rows.
+        """Fit many meta-analyses at once.
 
-        The other arrays have that shape too, or one value per study. `sample_variance` is each
-        study's pooled variance among individuals, where it differs from variance / u.
+        Args:
+            effect: Of shape (replicates, studies). NaN pads a short row.
+            variance: Of that shape too, or one value per study, as are the other arrays.
+            se: In place of `variance`.
+            n: The sizes, for one arm.
+            n1: The treatment arms' sizes.
+            n2: The control arms' sizes.
+            measure: The effect measure, such as "MD" or "OR".
+            sample_variance: Each study's pooled variance among individuals, where it differs from
+                variance / u.
+
+        Examples:
+            >>> hm.DL().fit_many([[0.0, 2.0], [1.0, 1.0]], [1.0, 1.0]).tau2
+            array([1., 0.])
         """
         sizes = {"n": n, "n1": n1, "n2": n2, "sample_variance": sample_variance}
         return self.fit_batch(make_batch(effect, variance, measure, se=se, **sizes))
 
     def regress(self, studies: Studies, moderators: str | Sequence[str]) -> Regression:
-        """Meta-regression on a list of column names, one name, or a formula such as "a * b"."""
+        """Meta-regression.
+
+        Args:
+            studies: The studies.
+            moderators: A column's name, a list of names, or a formula such as "a * b".
+
+        Examples:
+            >>> round(hm.REML().regress(hm.datasets.load("bcg"), "latitude").r2, 3)
+            0.756
+        """
         notes = self._accept(studies)
         design = Moderators(studies, moderators)
         return self.regression(self, studies, design, self._contrasts(studies, design, notes))
@@ -156,7 +181,11 @@ class Model:
         return self.estimate_tau2(family.batch), None
 
     def estimate_tau2(self, batch: Batch) -> Array:
-        """The hook for a new estimator: tau2 for each replicate, NaN with too few studies."""
+        """The hook for a new estimator: tau2 for each replicate, NaN with too few studies.
+
+        Args:
+            batch: Has `effect`, `variance`, `k`, `df`, and `at(tau2)` for the weighted fit.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define estimate_tau2(self, batch).")
 
     def tau2_variance(self, estimates: Estimates) -> Array:
@@ -237,9 +266,18 @@ def default_model(studies: Studies) -> tuple[Model, str]:
 
 
 def fit(studies: Studies, method: str | Model | None = None, *, like: str | None = None) -> Fit:
-    """Fit by the named method: by default REML; with variances missing, Sangnawakij or imputed.
+    """Fit one meta-analysis.
 
-    `like`, "metafor" or "revman5", takes that program's default model and intervals.
+    Args:
+        studies: The studies.
+        method: A model, or its short name. By default REML; with variances missing, Sangnawakij or
+            imputed; with clusters, multilevel.
+        like: "metafor" or "revman5", for that program's default model and intervals.
+
+    Examples:
+        >>> fit = hm.fit(hm.datasets.load("bcg"))
+        >>> round(fit.mu, 3), round(fit.tau2, 3)
+        (-0.715, 0.313)
     """
     if like is not None:
         program = PROGRAMS[choose("like", like, PROGRAMS)]

@@ -43,9 +43,27 @@ _ONLY_SAMPLED = (
 class Bayesian(Model):
     """The posterior of mu, tau and, where variances are missing, sigma.
 
-    A prior is an object from `hetmodel.priors` or its text; None takes a default that suits the
-    measure. `engine` is "pymc" (NUTS) or "exact" (quadrature). `sampler` is "pymc", "nutpie", or
-    "auto" for nutpie where it is installed. Without a `seed`, one is drawn and recorded.
+    Args:
+        tau_prior: An object from `hetmodel.priors`, or its text such as "half-normal(0.5)". None
+            takes a default that suits the measure.
+        mu_prior: Likewise; normal or flat.
+        sigma_prior: Likewise; used only where variances are missing.
+        engine: "pymc" samples by NUTS; "exact" integrates numerically.
+        seed: Without one, one is drawn and recorded.
+        draws: From each chain.
+        tune: Steps of tuning in each chain.
+        chains: How many.
+        target_accept: By default 0.95, or 0.99 where no variance is known.
+        sampler: "pymc", "nutpie", or "auto" for nutpie where it is installed.
+        progress: Show a progress bar. By default, at a terminal.
+        likelihood: "normal", or "counts" for their exact likelihood.
+        rho: As for `Multilevel`, where there are clusters.
+        shared_control: Likewise.
+
+    Examples:
+        >>> posterior = hm.Bayesian(engine="exact").fit(hm.datasets.load("bcg"))
+        >>> round(posterior.probability("prediction", below=1, natural=True), 2)
+        0.89
     """
 
     name, title, regression = "Bayesian", "Bayesian", PosteriorRegression
@@ -58,11 +76,11 @@ class Bayesian(Model):
     draws: int = 2000
     tune: int = 1000
     chains: int = 4
-    target_accept: float | None = None  # 0.95, or 0.99 where no variance is known
+    target_accept: float | None = None
     sampler: str = "auto"
-    progress: bool | None = None  # by default, only at a terminal or in a notebook
-    likelihood: str = "normal"  # or "counts", for their exact likelihood
-    rho: float = 0.0  # this and the next are as for Multilevel, where there are clusters
+    progress: bool | None = None
+    likelihood: str = "normal"
+    rho: float = 0.0
     shared_control: bool = False
 
     @property
@@ -98,7 +116,14 @@ class Bayesian(Model):
         )
 
     def fit_many(self, effect: Any = None, variance: Any = None, **others: Any) -> Fits:
-        """As for any model; with the likelihood of counts, give them as to `GLMM`."""
+        """Many exact posteriors at once.
+
+        Args:
+            effect: As for `Model.fit_many`.
+            variance: Likewise.
+            **others: Its other arguments or, with the likelihood of counts, those of
+                `GLMM.fit_many`.
+        """
         if effect is None and self._counted:
             return self.fit_batch(batch_of_counts(**{"measure": "OR"} | others))
         return super().fit_many(effect, variance, **others)
@@ -130,14 +155,22 @@ class Bayesian(Model):
             raise DataError(f"target_accept must lie between 0 and 1, not {self.target_accept}.")
 
     def fit(self, studies: Studies) -> Posterior:
-        """The posterior for one meta-analysis."""
+        """The posterior for one meta-analysis.
+
+        Args:
+            studies: The studies.
+        """
         if self._counted:
             studies = GLMM().prepare(studies, self.name)
         notes = self._accept(studies)
         return self._fit(studies, studies.batch, notes)
 
     def pymc_model(self, studies: Studies) -> Any:
-        """The PyMC model, to extend or to sample yourself. The study effects are integrated out."""
+        """The PyMC model, to extend or to sample yourself. The study effects are integrated out.
+
+        Args:
+            studies: The studies.
+        """
         self._accept(studies)
         return sampling.build_model(
             studies.batch,

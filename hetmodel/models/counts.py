@@ -50,10 +50,20 @@ class CountModel(Model):
         return Estimates(self.infer_family(batch), self)
 
     def fit(self, studies: Studies) -> Fit:
-        """Fit one meta-analysis."""
+        """Fit one meta-analysis.
+
+        Args:
+            studies: The studies.
+        """
         return super().fit(self.prepare(studies))
 
     def regress(self, studies: Studies, moderators: str | Sequence[str]) -> Regression:
+        """Meta-regression from the counts.
+
+        Args:
+            studies: The studies.
+            moderators: As for `Model.regress`.
+        """
         return super().regress(self.prepare(studies), moderators)
 
     def fit_many(
@@ -61,7 +71,12 @@ class CountModel(Model):
     ) -> Fits:
         """Fit each row of the counts, of shape (replicates, studies). NaN events pad short rows.
 
-        Give events1, n1, events2 and n2; or events and n; or for rates time1 and time2, or time.
+        Args:
+            effect: Not taken: give counts.
+            variance: Likewise.
+            measure: The effect measure, such as "MD" or "OR".
+            **counts: events1, n1, events2 and n2; or events and n; or for rates time1 and time2, or
+                time.
         """
         if effect is not None:
             return super().fit_many(effect, variance, measure=measure)
@@ -77,9 +92,11 @@ class CountModel(Model):
 
 @dataclass(frozen=True)
 class MantelHaenszel(CountModel):
-    """Mantel and Haenszel's common OR, RR, RD or IRR; with `random`, RevMan's "M-H, random".
+    """Mantel and Haenszel's common OR, RR, RD or IRR.
 
-    `rules` are "revman", which adds 0.5 to the sums of a table with a zero cell, or "metafor".
+    Args:
+        random: Fit RevMan's "M-H, random" instead.
+        rules: "revman" adds 0.5 to the sums of a table with a zero cell; "metafor" does not.
     """
 
     family, source = Pooled, "Mantel and Haenszel 1959"

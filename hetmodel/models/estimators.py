@@ -148,10 +148,19 @@ class CommonEffect(Model):
 
 @dataclass(frozen=True)
 class Estimator(Model):
-    """Your own estimator: `function(effect, variance)` returns tau2 for one meta-analysis.
+    """Your own estimator of tau2. Every measure and interval then follows.
 
-    Every measure and interval then follows. A negative value is cut off at 0. In a batch, a call
-    that raises gives NaN and a warning. With `vectorised`, the function gets the whole batch.
+    A negative value is cut off at 0. In a batch, a call that raises gives NaN and a warning.
+
+    Args:
+        function: Takes the effects and the variances of one meta-analysis, and returns tau2.
+        label: Its name in results.
+        vectorised: The function takes a whole batch, of shape (replicates, studies).
+
+    Examples:
+        >>> mine = hm.Estimator(lambda y, v: y.var(ddof=1) - v.mean())
+        >>> round(mine.fit(hm.datasets.load("bcg")).tau2, 3)
+        0.329
     """
 
     function: Callable[[Array, Array], Any]

@@ -26,7 +26,10 @@ _SMALL_ARMS = (
 class Imputed(Model):
     """A missing variance is c u, with u = 1/n1 + 1/n2 and c the mean of the reported v / u.
 
-    `method` estimates tau2. The default intervals allow for a c that differs among studies.
+    The default intervals allow for a c that differs among studies.
+
+    Args:
+        method: The estimator of tau2, such as "REML" or "DL".
     """
 
     name, family = "imputed", Filled

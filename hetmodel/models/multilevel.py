@@ -25,9 +25,10 @@ from hetmodel.results.fit import Fit
 class Multilevel(Model):
     """True effects vary between clusters and within them (Konstantopoulos 2011); tau2 is the total.
 
-    rho             the assumed correlation of sampling errors within a cluster
-    shared_control  take the covariance of rows with the same control arm from that arm's data
-    method          "REML" or "ML"
+    Args:
+        rho: The assumed correlation of sampling errors within a cluster.
+        shared_control: Take the covariance of rows with the same control arm from that arm's data.
+        method: "REML" or "ML".
     """
 
     name, source, family = "multilevel", "Konstantopoulos 2011", Clustered
@@ -58,7 +59,15 @@ class Multilevel(Model):
         measure: str = "generic",
         **others: Any,
     ) -> Fits:
-        """As for any model. `cluster` has a label for each column, the same in every replicate."""
+        """Many three-level fits at once.
+
+        Args:
+            effect: As for `Model.fit_many`.
+            variance: Likewise.
+            cluster: A label for each column, the same in every replicate.
+            measure: The effect measure, such as "MD" or "OR".
+            **others: The other arguments of `Model.fit_many`.
+        """
         return self.fit_batch(make_batch(effect, variance, measure, cluster=cluster, **others))
 
     def family_for(self, batch: Batch) -> Clustered:

@@ -59,10 +59,15 @@ class Sangnawakij(Model):
 
     A study that reports its variance keeps it, and its SD informs sigma2.
 
-    reml              maximise the restricted likelihood
-    solver            "global", the constrained global maximum, or "fixed-point", the paper's
-                      equations 8 to 10, which raise ConvergenceError where they fail
-    ignore_variances  fit as if no study had reported one, to compare estimators
+    Args:
+        reml: Maximise the restricted likelihood.
+        solver: "global", the constrained global maximum, or "fixed-point", the paper's equations 8
+            to 10, which raise ConvergenceError where they fail.
+        ignore_variances: Fit as if no study had reported one, to compare estimators.
+
+    Examples:
+        >>> round(hm.Sangnawakij().fit(hm.datasets.load("lung_surgery")).mu, 2)
+        -1.91
     """
 
     name, title, source = "Sangnawakij", "Sangnawakij", "Sangnawakij et al. 2019"
@@ -82,7 +87,11 @@ class Sangnawakij(Model):
         return self.reml
 
     def iterate(self, studies: Studies) -> Iteration:
-        """Run equations 8 to 10 from the paper's start to its tolerance, and keep the trace."""
+        """Run equations 8 to 10 from the paper's start to its tolerance, and keep the trace.
+
+        Args:
+            studies: None of which has a variance.
+        """
         import pandas as pd
 
         self._accept(studies)

@@ -182,7 +182,8 @@ def effect_axis(ax: Axes, scale: Scale, which: str = "x", most: int = 7, null: b
     axis = ax.xaxis if which == "x" else ax.yaxis
     low, high = sorted(axis.get_view_interval())
     values = _round_values(scale, low, high, most)
-    texts = [f"{value + 0.0:.10g}".replace("-", "\u2212") for value in values]
+    figures = 6 if scale.transform == "log" and high - low > 1.6 else 10
+    texts = [f"{value + 0.0:.{figures}g}".replace("-", "\u2212") for value in values]
     kept = (
         _apart(ax, scale.analysis(values), texts, scale.null) if which == "x" else range(len(texts))
     )
@@ -199,7 +200,7 @@ def effect_axis(ax: Axes, scale: Scale, which: str = "x", most: int = 7, null: b
         )
 
 
-def shortened(labels: Sequence[str], most: int = 40) -> list[str]:
+def shortened(labels: Sequence[str], most: int = 66) -> list[str]:
     return [printable(x if len(x) <= most else x[: most - 1] + "\u2026") for x in labels]
 
 
@@ -255,7 +256,13 @@ def format_of(path: str | os.PathLike[str]) -> str:
 
 
 def save(drawn: Any, path: str | os.PathLike[str], *, dpi: int = 200) -> None:
-    """Save what a plot returned, or a figure, as SVG, PDF or PNG by the path's ending."""
+    """Save a plot.
+
+    Args:
+        drawn: What a plot returned, or a figure.
+        path: Ends in .svg, .pdf or .png.
+        dpi: Dots per inch, for PNG.
+    """
     kind, whole = format_of(path), figure_of(drawn)
     dpi = min(dpi, int(30_000 / max(whole.get_size_inches())))
     with atomic(path) as temporary, text_as_text():

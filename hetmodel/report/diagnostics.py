@@ -22,7 +22,13 @@ if TYPE_CHECKING:
 
 
 def shrinkage(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
-    """Each study's observed effect, and its shrunken one with an interval."""
+    """Each study's observed effect, and its shrunken one with an interval.
+
+    Args:
+        fit: A fit without moderators.
+        ax: Axes to draw in.
+        level: Of the intervals, as a fraction.
+    """
     expect_fit(fit, "shrinkage")
     table, ax, y = fit.shrunken(level), canvas.rows_axes(ax, fit.studies.labels), np.arange(fit.k)
     ax.axvline(fit.mu, color=RED, linestyle="--", linewidth=1, label="Mean")
@@ -42,7 +48,13 @@ def shrinkage(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
 
 
 def leave_one_out(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
-    """The mean without each study, against the mean of all."""
+    """The mean without each study, against the mean of all.
+
+    Args:
+        fit: A fit without moderators.
+        ax: Axes to draw in.
+        level: Of the intervals, as a fraction.
+    """
     expect_fit(fit, "leave_one_out")
     if not math.isfinite(fit.mu):
         raise UnavailableError(
@@ -228,6 +240,12 @@ def bubble(
     """Effects against a moderator, sized by weight, with the fitted line and its intervals.
 
     Other moderators are held at their mean, or at their commonest level.
+
+    Args:
+        regression: From a model's `regress`.
+        moderator: Its column. By default, the first.
+        ax: Axes to draw in.
+        level: Of the intervals, as a fraction.
     """
     expect(regression, Regression, "bubble", "a regression, from a model's regress()")
     design, studies = regression.design, regression.studies

@@ -57,11 +57,24 @@ def _limits(scale: Scale, lines: Sequence[Line], marks: Sequence[float]) -> tupl
     core = np.r_[
         values[np.isfinite(values[:, 0]), 0], [] if scale.null is None else scale.null, marks
     ]
-    reach = 0.6 * np.ptp(core) + 1.5 * np.median(np.nan_to_num(values[:, 2] - values[:, 1]))
+    widths = [np.nan_to_num(x.values[2] - x.values[1]) for x in lines if x.kind == "study"]
+    reach = 0.6 * np.ptp(core) + 1.5 * np.median(widths)
     every = np.r_[core, values[np.isfinite(values)]]
     low, high = max(every.min(), core.min() - reach), min(every.max(), core.max() + reach)
     pad = 0.04 * (high - low) or 1.0
     return low - pad, high + pad
+
+
+def _two_sided(scale: Scale, ends: Any, widen: bool) -> tuple[float, float]:
+    """With room on each side of no effect, which is 0, for the label of that side."""
+    low, high = ends
+    if widen:
+        return min(low, -0.5 * high), max(high, -0.5 * low)
+    if min(-low, high) < 0.1 * (high - low):
+        raise DataError(
+            f"favours needs room on both sides of {scale.natural(0.0):g}. Widen the limits."
+        )
+    return low, high
 
 
 def _draw(ax: Axes, line: Line, y: float, heaviest: float, colour: Any) -> None:
@@ -104,7 +117,10 @@ def _result_cells(scale: Scale, lines: Sequence[Line], decimals: int | None) -> 
         if not line.values:
             return ["", "", ""]
         shown = [
-            minus(f"{x:z.{decimals}f}" if abs(x) < 1e7 else render.number(x, 2)) for x in values
+            minus(
+                f"{x:z.{decimals}f}" if abs(x) < (1e4 if scale.transform else 1e7) else f"{x:.1e}"
+            )
+            for x in values
         ]
         limits = ["", ""] if math.isnan(values[1]) else [f"[{shown[1]},", f"{shown[2]}]"]
         return [shown[0] * (line.kind != "prediction"), *limits]
@@ -266,7 +282,9 @@ def forest(
     data = data_columns(studies, columns, _two("arms", arms))
     table = _Table(_columns(fit, lines, data, check_digits(digits), level), lines)
 
-    null = 0.5 if scale.null is None else np.clip((scale.null - ends[0]) / np.ptp(ends), 0.3, 0.7)
+    if sides:
+        ends = _two_sided(scale, ends, widen=limits is None)
+    null = ((scale.null or 0.0) - ends[0]) / np.ptp(ends)
     plot_start = table.rights[-1] + _GAP
     plot_width = max(
         [

@@ -12,7 +12,6 @@ import numpy as np
 from hetmodel.analysis.subgroups import subgroups
 from hetmodel.data.conversions import t_quantile
 from hetmodel.data.studies import MISSING, PUBLISHED, REPORTED, Studies
-from hetmodel.inference.caveats import ORIGINS
 from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
 from hetmodel.output import render
@@ -23,7 +22,7 @@ from hetmodel.results.fit import Fit
 from hetmodel.results.posterior import Posterior
 from hetmodel.results.rows import rows_of
 
-_NAMES = {"tau2": "τ²", "I2": "I²", "I2_Q": "I²", "I2_A": "I²_A", "M1": "M1"}
+_NAMES = {"tau2": "τ²", "I2": "I²", "I2_Q": "I²", "I2_A": "I²_A", "J2": "J²", "M1": "M1"}
 _SOURCES = {"CI": "confidence interval", "t": "t statistic", "p": "p-value"}
 
 
@@ -56,9 +55,9 @@ def _test_text(test: Test[float], symbol: str = "") -> str:
 def _summary_lines(
     fit: Fit, name: str, level: float, members: Sequence[int], weight: float, k: int
 ) -> list[Line]:
-    ratio = "I2_A" if "I2_A" in fit.quantities else "M1"
+    ratios = [x for x in brief.key_names(fit) if x in ("I2_A", "J2", "M1")][:1]
     common = "prediction" not in fit.quantities
-    shown = ("I2_Q",) if common else ("tau2", "I2", *[ratio] * (fit.studies.measure not in ORIGINS))
+    shown = ("I2_Q",) if common else ("tau2", "I2", *ratios)
     rows = rows_of(fit, level, only=("mu", "prediction", *shown, "tau2_between", "tau2_within"))
     lines = [Line("mean", name, rows["mu"][:3], members, weight, bold=True)]
     if "prediction" in rows and not math.isnan(rows["prediction"].lower):

@@ -67,7 +67,9 @@ def _density_axes(ax: Axes) -> None:
 def populations(fit: Fit, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """Each study's individuals beside its estimate's sampling distribution (Yang et al. 2025).
 
-    `ax` is a pair of axes. I2_A describes the overlap on the left, and I2 that on the right.
+    Args:
+        fit: Of means, MD or SMD.
+        ax: A pair of axes. I2_A describes the overlap on the left, and I2 that on the right.
     """
     _need_heterogeneity(fit, "populations")
     fit.inference.require(QUANTITIES["I2_A"])
@@ -111,7 +113,12 @@ def populations(fit: Fit, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]
 
 
 def true_effects(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The spread of the observed effects beside that of the true ones (Borenstein et al. 2017)."""
+    """The spread of the observed effects beside that of the true ones (Borenstein et al. 2017).
+
+    Args:
+        fit: A fit without moderators.
+        ax: Axes to draw in.
+    """
     _need_heterogeneity(fit, "true_effects")
     ax, split, effect = canvas.axes(ax, (6.0, 3.4)), fit.variance_split(), fit.studies.effect
     effect = effect[_spaced(effect)]
@@ -139,10 +146,16 @@ def true_effects(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def models(comparison: Comparison, quantity: str = "mu", *, ax: Axes | None = None) -> Axes:
-    """One quantity under each fit of a comparison; mu comes with its prediction interval."""
+    """One quantity under each fit of a comparison; mu comes with its prediction interval.
+
+    Args:
+        comparison: From `compare`, `subgroups` or a sensitivity analysis.
+        quantity: A name, such as "mu", "tau2" or "M1".
+        ax: Axes to draw in.
+    """
     expect(comparison, Comparison, "models", "a comparison, such as hetmodel.compare(studies)")
     wanted = quantity_named(quantity)
-    ax = canvas.rows_axes(ax, list(comparison.fits), 0.36)
+    ax = canvas.rows_axes(ax, list(map(comparison.label, comparison.fits)), 0.36)
     rows = [
         rows_of(fit, comparison.level, only=(wanted.name, "prediction"))
         for fit in comparison.fits.values()
@@ -198,7 +211,13 @@ def _deviance_over_j2(region: Region, shares: Array) -> Array:
 
 
 def likelihood(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
-    """The profile likelihood over tau2, or over J2 where variances are missing."""
+    """The profile likelihood over tau2, or over J2 where variances are missing.
+
+    Args:
+        fit: A fit without moderators.
+        ax: Axes to draw in.
+        level: Of the intervals, as a fraction.
+    """
     _need_heterogeneity(fit, "likelihood")
     if LIKELIHOOD in fit.inference.offers:
         return _own_likelihood(fit, ax, level)
@@ -267,7 +286,14 @@ def _profile_plot(
 def posterior(
     fit: Posterior, quantity: str = "tau", *, ax: Axes | None = None, level: float = 0.95
 ) -> Axes:
-    """A posterior density with its interval; for tau and mu, beside the prior."""
+    """A posterior density with its interval; for tau and mu, beside the prior.
+
+    Args:
+        fit: A Bayesian fit.
+        quantity: A name, such as "mu", "tau2" or "M1".
+        ax: Axes to draw in.
+        level: Of the intervals, as a fraction.
+    """
     if not isinstance(fit, Posterior):
         raise UnavailableError("This plot needs a Bayesian fit (--method Bayesian).")
     wanted, ax = parameter_of(fit, quantity), canvas.axes(ax, (6.0, 3.4))

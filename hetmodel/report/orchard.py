@@ -33,7 +33,14 @@ def _offsets(effect: Array) -> Array:
 def orchard(
     fit: Fit, *, ax: Axes | None = None, by: str | None = None, level: float = 0.95
 ) -> Axes:
-    """Each effect, sized by its precision, with the mean and both intervals."""
+    """Each effect, sized by its precision, with the mean and both intervals.
+
+    Args:
+        fit: A fit without moderators.
+        ax: Axes to draw in.
+        by: A column of subgroups.
+        level: Of the intervals, as a fraction.
+    """
     expect_fit(fit, "orchard")
     studies, parts = fit.studies, {"All": (fit, np.arange(fit.k))}
     if by is not None:

@@ -224,7 +224,8 @@ class Report:
             "Effects against their standard errors"
             + ", shaded by each study's own p-value" * options["contours"]
         )
-        section.draw(f"{caption}.", plots.funnel, self.fit, level=self.level, **options)
+        if self.fit.k <= _MOST_ROWS:
+            section.draw(f"{caption}.", plots.funnel, self.fit, level=self.level, **options)
         section.say(*said)
 
     def notes(self, section: Section) -> None:

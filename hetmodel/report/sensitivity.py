@@ -14,7 +14,12 @@ from hetmodel.report.canvas import BLUE, RED
 
 
 def missing_sensitivity(result: MissingSensitivity, *, ax: Any = None) -> Any:
-    """Two panels, each with the factor at which its interval starts or ceases to hold 0."""
+    """Two panels, each with the factor at which its interval starts or ceases to hold 0.
+
+    Args:
+        result: From `hetmodel.missing_sensitivity`.
+        ax: A pair of axes.
+    """
     expect(result, MissingSensitivity, "This plot", "the result of hetmodel.missing_sensitivity")
     table = result.scaled(np.geomspace(0.5, 2.0, 61))
     panels = canvas.figure((8.0, 3.4)).subplots(1, 2) if ax is None else np.ravel(ax)

@@ -160,6 +160,8 @@ def absolute(fit: Any, baseline: float | None, level: float) -> Absolute:
         raise UnavailableError(
             f"Absolute effects are for RR, OR, RD and HR, not for {studies.measure}."
         )
+    if not math.isfinite(fit.mu):
+        raise UnavailableError("The mean is not finite, so it has no absolute form.")
     if baseline is None:
         baseline, note = (
             control_risk(studies),

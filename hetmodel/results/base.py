@@ -61,10 +61,12 @@ class Result(Frozen, Generic[V]):
         raise NotImplementedError
 
     def using(self, methods: Mapping[str, str] | None = None, /, **named: str) -> Self:
-        """A copy whose default intervals are these, such as using(mu="wald", prediction="hts").
+        """A copy with other default intervals.
 
-        The method named for tau2 also serves the measures that are functions of it, and that for
-        one of CV_B, M1 and M2 serves all three. A dict sets its own quantities and no others.
+        Args:
+            methods: A method for each of these quantities, and for no others.
+            **named: Such as `mu="wald"`. The method for tau2 also serves the measures that are
+                functions of it, and that for one of CV_B, M1 and M2 serves all three.
         """
         chosen = choices(methods, named)
         for name in (*(methods or ()), *named):
@@ -115,10 +117,12 @@ class Result(Frozen, Generic[V]):
 
     @property
     def aic(self) -> V:
+        """Akaike's information criterion."""
         return self._criterion(bayesian=False)
 
     @property
     def bic(self) -> V:
+        """The Bayesian information criterion."""
         return self._criterion(bayesian=True)
 
     @property
@@ -127,11 +131,19 @@ class Result(Frozen, Generic[V]):
         return [quantity.name for quantity in self.inference.quantities()]
 
     def methods(self, quantity: str) -> list[str]:
-        """The interval methods for a quantity, the default first."""
+        """The interval methods for a quantity, the default first.
+
+        Args:
+            quantity: A name, such as "mu", "tau2" or "M1".
+        """
         return list(self.inference.methods(quantity_named(quantity)))
 
     def estimate(self, quantity: str) -> V:
-        """A quantity's estimate on the analysis scale. Shares are fractions."""
+        """A quantity's estimate on the analysis scale. Shares are fractions.
+
+        Args:
+            quantity: A name, such as "mu", "tau2" or "M1".
+        """
         with quiet():
             return self._out(self.inference.estimate(quantity_named(quantity)))
 
@@ -145,10 +157,21 @@ class Result(Frozen, Generic[V]):
         resamples: int | None = None,
         widest_at_zero: bool = False,
     ) -> Interval[V]:
-        """An interval by the default method or the one named.
+        """A quantity's interval, on the analysis scale.
 
-        `seed` and `resamples` are for bootstraps. `widest_at_zero` gives CV_B, M1 and M2 their
-        whole range when tau2 is estimated as 0, as Cairns and Prendergast's simulations do.
+        Args:
+            quantity: A name, such as "mu", "tau2" or "M1".
+            method: An interval method; by default the first of `methods(quantity)`.
+            level: Of the intervals, as a fraction.
+            seed: For a bootstrap.
+            resamples: Likewise.
+            widest_at_zero: Give CV_B, M1 and M2 their whole range when tau2 is estimated as 0, as
+                Cairns and Prendergast's simulations do.
+
+        Examples:
+            >>> fit = hm.fit(hm.datasets.load("bcg"))
+            >>> round(fit.interval("tau2").upper, 3)
+            1.111
         """
         resamples = None if resamples is None else whole_number("resamples", resamples)
         options = (check_level(level), whole_number("seed", seed, 0), resamples, widest_at_zero)
@@ -162,10 +185,14 @@ class Result(Frozen, Generic[V]):
     def test(
         self, name: str = "Q", method: str | None = None, *, resamples: int = 1000, seed: int = 0
     ) -> Test[V]:
-        """Test mu = 0 ("mu"), or tau2 = 0 by Q, I2, R_I, R_M, R_b, I2_r or I2_m.
+        """Test that mu, or tau2, is 0.
 
-        Q is referred to chi-square unless method="resampling"; the others are always resampled,
-        and computed from DerSimonian and Laird's tau2 (Lin 2020).
+        Args:
+            name: "mu"; or for tau2 one of Q, I2, R_I, R_M, R_b, I2_r and I2_m. All but Q are
+                resampled, and computed from DerSimonian and Laird's tau2 (Lin 2020).
+            method: For mu, one of its interval methods. For Q, "chi-square" or "resampling".
+            resamples: How many to draw.
+            seed: Of the random numbers.
         """
         with quiet():
             if name == "mu":
@@ -187,7 +214,13 @@ class Result(Frozen, Generic[V]):
     def tests(
         self, names: Sequence[str] = STATISTICS, *, resamples: int = 1000, seed: int = 0
     ) -> dict[str, Test[V]]:
-        """Lin's resampling tests of tau2 = 0, all from the same resamples."""
+        """Lin's resampling tests of tau2 = 0, all from the same resamples.
+
+        Args:
+            names: The statistics.
+            resamples: How many to draw.
+            seed: Of the random numbers.
+        """
         for name in names:
             if name not in STATISTICS:
                 raise unknown("test", name, STATISTICS)
@@ -215,7 +248,11 @@ class Result(Frozen, Generic[V]):
         return Test(self._out(e.mu / e.se), None, self._out(p), name)
 
     def logit_moments(self, quantity: str = "M1") -> tuple[V, V]:
-        """The variance and bias of log CV_B, logit M1 or logit M2 (Cairns Theorem 1)."""
+        """The variance and bias of log CV_B, logit M1 or logit M2 (Cairns Theorem 1).
+
+        Args:
+            quantity: "CV_B", "M1" or "M2".
+        """
         measure = quantity_named(quantity)
         if measure.group != measures.RATIO:
             raise DataError(f"Theorem 1 is about CV_B, M1 and M2, not {measure.name}.")
@@ -300,6 +337,7 @@ class Fits(Result[Array]):
 
     @property
     def k(self) -> Array:
+        """The number of studies in each replicate."""
         return self._out(self.inference.batch.k)
 
     @property
@@ -309,6 +347,7 @@ class Fits(Result[Array]):
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """How many replicates failed, or lie on the boundary."""
         edges = (
             (self.failed, "tau2 is not estimable."),
             (self.tau2 == 0, "tau2 is 0, on the boundary."),

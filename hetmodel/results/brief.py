@@ -92,18 +92,21 @@ def evidence(fit: Any) -> str:
     return render.p_value(test.p) if (test := effect_test(fit)) else ""
 
 
-def key_rows(fit: Any, level: float, methods: Any = None) -> Rows:
+def key_names(fit: Any) -> tuple[str, ...]:
     """The mean, the range of true effects, and one measure of each kind that applies."""
     has, scale = fit.quantities, fit.studies.scale
     if "prediction" not in has:
-        return rows_of(fit, level, methods, only=("mu", "I2_Q", *(methods or ())))
+        return "mu", "I2_Q"
     blind = bool(np.isnan(fit.studies.variance).any())
     people = [
         x for x in ("I2_A", "J2")[:: -1 if blind else 1] if x in has and scale.name != "generic"
     ]
     relative = ["M1"] * (scale.null is not None and scale.name not in ORIGINS)
-    names = ("mu", "prediction", "tau", "tau2_between", "tau2_within", "I2", *people[:1], *relative)
-    return rows_of(fit, level, methods, only=(*names, *(methods or ())))
+    return "mu", "prediction", "tau", "tau2_between", "tau2_within", "I2", *people[:1], *relative
+
+
+def key_rows(fit: Any, level: float, methods: Any = None) -> Rows:
+    return rows_of(fit, level, methods, only=(*key_names(fit), *(methods or ())))
 
 
 def cautions(fit: Any, rows: Rows, level: float) -> list[str]:

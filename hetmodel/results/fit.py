@@ -63,6 +63,7 @@ class Fit(Result[float], Summarised):
 
     @property
     def k(self) -> int:
+        """The number of studies."""
         return self.studies.k
 
     @lazy
@@ -90,13 +91,23 @@ class Fit(Result[float], Summarised):
         return (*notes, *self.model.notes_on(self))
 
     def table(self, level: float = 0.95, methods: Mapping[str, str] | None = None) -> pd.DataFrame:
-        """Every quantity that the data can give. `methods` overrides defaults: {"mu": "wald"}."""
+        """A row for every quantity that the data can give, on the analysis scale.
+
+        Args:
+            level: Of the intervals, as a fraction.
+            methods: Other intervals than the defaults, such as `{"mu": "wald"}`.
+        """
         return summary.rows_frame(rows_of(self, level, methods))
 
     def to_dict(
         self, level: float = 0.95, methods: Mapping[str, str] | None = None
     ) -> dict[str, Any]:
-        """What `hetmodel fit --json` prints: strict JSON types, with None where not finite."""
+        """What `hetmodel fit --json` prints: strict JSON types, with None where not finite.
+
+        Args:
+            level: Of the intervals, as a fraction.
+            methods: Other intervals than the defaults, such as `{"mu": "wald"}`.
+        """
         studies, rows = self.studies, rows_of(self, level, methods)
         return plain(
             {
@@ -152,7 +163,11 @@ class Fit(Result[float], Summarised):
         return []
 
     def methods_text(self, level: float = 0.95) -> str:
-        """A paragraph for the methods section of a paper."""
+        """A paragraph for the methods section of a paper.
+
+        Args:
+            level: Of the intervals, as a fraction.
+        """
         return summary.methods_text(self, rows_of(self, level), level)
 
     @property
@@ -173,7 +188,11 @@ class Fit(Result[float], Summarised):
         return weights / weights.sum()
 
     def shrunken(self, level: float = 0.95) -> pd.DataFrame:
-        """Each study's true effect, shrunk towards the mean, with its interval and weight."""
+        """Each study's true effect, shrunk towards the mean, with its interval and weight.
+
+        Args:
+            level: Of the intervals, as a fraction.
+        """
         require_plain(self)
         estimate, lower, upper = self._shrunken(check_level(level))
         columns = {"estimate": estimate, "lower": lower, "upper": upper, "weight": self.weights}
@@ -221,8 +240,13 @@ class Fit(Result[float], Summarised):
     ) -> float:
         """The share of true effects beyond a threshold, if they are N(mu, tau2) as estimated.
 
-        With `natural`, the threshold is a ratio, proportion or correlation itself. If tau2 is
-        estimated as 0 there is no spread to take a share of: the answer is NaN, with a warning.
+        If tau2 is estimated as 0 there is no spread to take a share of: the answer is NaN, with a
+        warning.
+
+        Args:
+            above: A threshold. Give this or `below`.
+            below: The same, for the other side.
+            natural: The threshold is a ratio, proportion or correlation itself, not its transform.
         """
         self.inference.require(QUANTITIES["prediction"])
         gap = self._threshold(above, below, natural) - self.mu

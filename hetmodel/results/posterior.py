@@ -67,7 +67,12 @@ class Posterior(Fit):
         return self._run.diagnostics
 
     def quantile(self, quantity: str, p: Any) -> Any:
-        """Posterior quantiles of a quantity, at one probability or several."""
+        """Posterior quantiles, on the analysis scale.
+
+        Args:
+            quantity: A name, such as "mu", "tau2" or "M1".
+            p: One probability, or several.
+        """
         at = np.asarray(p, dtype=float)
         if not ((at >= 0) & (at <= 1)).all():
             raise DataError(f"Probabilities must lie from 0 to 1, not {p!r}.")
@@ -83,9 +88,13 @@ class Posterior(Fit):
         below: float | None = None,
         natural: bool = False,
     ) -> float:
-        """Such as P(mu > x), P(tau > x), or with "prediction" P(a new study's effect < x).
+        """The probability that a quantity lies beyond a threshold.
 
-        With `natural`, a threshold for mu or the prediction is a ratio, proportion or correlation.
+        Args:
+            quantity: Such as "mu", "tau", or "prediction" for the true effect of a new study.
+            above: A threshold. Give this or `below`.
+            below: The same, for the other side.
+            natural: The threshold is a ratio, proportion or correlation itself, not its transform.
         """
         parameter = parameter_of(self, quantity)
         effect = parameter.group in (measures.MEAN, measures.PREDICTION)
@@ -97,7 +106,11 @@ class Posterior(Fit):
         return p if above is None else 1.0 - p
 
     def bayes_factor(self, parameter: str = "mu") -> float:
-        """The Bayes factor in favour of mu = 0 or tau = 0. By quadrature, under either engine."""
+        """The Bayes factor in favour of mu = 0 or tau = 0. By quadrature, under either engine.
+
+        Args:
+            parameter: "mu" or "tau".
+        """
         parameter, priors = choose("parameter", parameter, ("mu", "tau")), self.priors
         if isinstance(priors.mu, Flat) or self.inference.batch.design is not None:
             raise UnavailableError(
@@ -134,13 +147,23 @@ class Posterior(Fit):
         return {"notes": self._given_notes, "seed": self.seed, "software": self._run.software}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file, which both `hetmodel.load` and ArviZ's `from_netcdf` open."""
+        """Write a netCDF file, which both `hetmodel.load` and ArviZ's `from_netcdf` open.
+
+        Args:
+            path: The file.
+        """
         require_plain(self)
         storage.save(self, self.idata, path)
 
     def to_dict(
         self, level: float = 0.95, methods: Mapping[str, str] | None = None
     ) -> dict[str, Any]:
+        """As for any fit, with the engine, seed, priors and diagnostics.
+
+        Args:
+            level: Of the intervals, as a fraction.
+            methods: Other intervals than the defaults, such as `{"mu": "wald"}`.
+        """
         priors = {name: getattr(self.priors, name) for name in ("tau", "mu", "sigma")}
         extra = {"engine": self.model.engine, "seed": self.seed, "priors": priors}
         extra["diagnostics"] = asdict(self.diagnostics) if self.diagnostics else None

@@ -69,7 +69,12 @@ class Regression(Frozen, Summarised):
         self.__dict__.update(model=model, studies=studies, design=design, _contrast=contrast)
 
     def using(self, methods: Mapping[str, str] | None = None, /, **named: str) -> Regression:
-        """A copy with other default intervals, as `Fit.using` gives."""
+        """A copy with other default intervals, as `Fit.using` gives.
+
+        Args:
+            methods: Other intervals than the defaults, such as `{"mu": "wald"}`.
+            **named: A method for each quantity, such as `mu="wald"`.
+        """
         other = type(self)(self.model, self.studies, self.design, self._contrast)
         vars(other)["_chosen"] = self.centre.using(methods, **named).inference.chosen
         return other
@@ -93,14 +98,17 @@ class Regression(Frozen, Summarised):
 
     @property
     def k(self) -> int:
+        """The number of studies."""
         return self.studies.k
 
     @property
     def tau2(self) -> float:
+        """The residual variance of the true effects."""
         return self.centre.tau2
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """Everything that a reader should know about the input and the fit."""
         notes = [*self.centre.notes, *self.design.notes]
         if self.k < 10 * self.design.slopes:
             notes.append(
@@ -135,12 +143,24 @@ class Regression(Frozen, Summarised):
         return quantity
 
     def estimate(self, quantity: str) -> float:
-        """A measure of residual heterogeneity, such as tau2 or I2."""
+        """A measure of residual heterogeneity, such as tau2 or I2.
+
+        Args:
+            quantity: Its name.
+        """
         return self.centre.estimate(self._residual(quantity))
 
     def interval(
         self, quantity: str, method: str | None = None, level: float = 0.95, **options: Any
     ) -> Interval[float]:
+        """The interval of such a measure.
+
+        Args:
+            quantity: Its name.
+            method: Another than its default.
+            level: Of the intervals, as a fraction.
+            **options: As for `Fit.interval`.
+        """
         return self.centre.interval(self._residual(quantity), method, level, **options)
 
     @property
@@ -149,10 +169,14 @@ class Regression(Frozen, Summarised):
         return self.table()
 
     def table(self, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
-        """A row per coefficient. `method` is one of mu's, and decides the limits and p.
+        """A row per coefficient.
 
-        `se` is always that of the information matrix; `statistic` is the estimate over the
-        method's own SE. A posterior has `p_positive`, the probability of a value above 0.
+        `se` is always that of the information matrix; `statistic` is the estimate over the method's
+        own SE. A posterior has `p_positive`, the probability of a value above 0.
+
+        Args:
+            level: Of the intervals, as a fraction.
+            method: One of mu's, which decides the limits and p.
         """
         import pandas as pd
 
@@ -171,7 +195,12 @@ class Regression(Frozen, Summarised):
         return pd.DataFrame(rows, index=pd.Index(self.design.names, name="term"))
 
     def at(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Fit:
-        """The fit at these moderator values: its mu, prediction interval, CV_B, M1 and M2."""
+        """The fit at these moderator values: its mu, prediction interval, CV_B, M1 and M2.
+
+        Args:
+            values: A value for each moderator, as a dict.
+            **named: Or by keyword.
+        """
         frame, matrix = self.design.rows({**(values or {}), **named})
         if len(matrix) != 1:
             raise DataError("Give one value for each moderator; predict() takes several.")
@@ -187,7 +216,14 @@ class Regression(Frozen, Summarised):
     def predict(
         self, values: Any = None, /, *, level: float = 0.95, method: str | None = None, **named: Any
     ) -> pd.DataFrame:
-        """The mean effect, its interval and the prediction interval at each row of new values."""
+        """The mean effect, its interval and the prediction interval at each row of new values.
+
+        Args:
+            values: A dict of lists, or a DataFrame.
+            level: Of the intervals, as a fraction.
+            method: One of mu's.
+            **named: The values by keyword instead.
+        """
         if values is None and "level" in self.design.columns:
             raise DataError(
                 'level= is the intervals\' level. Give a dict: predict({"level": ...}).'
@@ -220,7 +256,11 @@ class Regression(Frozen, Summarised):
         )
 
     def omnibus(self, method: str | None = None) -> Test[float]:
-        """That all slopes are 0: chi-square for "wald", and otherwise F."""
+        """Test that all slopes are 0.
+
+        Args:
+            method: "wald" for chi-square; "hksj-floor", "hksj" or "t" for F.
+        """
         method, slopes, e = (
             self._omnibus_method(method),
             self.design.slopes,
@@ -245,8 +285,13 @@ class Regression(Frozen, Summarised):
     def permutation_test(
         self, permutations: int = 1000, *, method: str | None = None, seed: int = 0
     ) -> pd.DataFrame:
-        """p-values for each slope and for all together, from shuffling the studies among the
-        moderator values (Higgins and Thompson 2004). The observed order counts as one shuffle."""
+        """p-values for each slope and for all together, by shuffling (Higgins and Thompson 2004).
+
+        Args:
+            permutations: How many. The observed order counts as one.
+            method: As for `omnibus`.
+            seed: Of the random numbers.
+        """
         import pandas as pd
 
         method, first = self._omnibus_method(method), estimates_of(self.centre)
@@ -281,6 +326,11 @@ class Regression(Frozen, Summarised):
         )
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        """The coefficients and the residual heterogeneity, as JSON types.
+
+        Args:
+            level: Of the intervals, as a fraction.
+        """
         found = self.centre.to_dict(level) | {"notes": self.notes, "r2": self.r2}
         del found["natural"]  # there is no one mean
         found["quantities"] = {name: row._asdict() for name, row in self._rows(level).items()}
@@ -304,6 +354,11 @@ class Regression(Frozen, Summarised):
         return summary.methods_text(self.centre, rows, level, said)
 
     def summary(self, level: float = 0.95) -> str:
+        """The text that printing gives.
+
+        Args:
+            level: Of the intervals, as a fraction.
+        """
         return render.as_text(self.blocks(level))
 
     def blocks(self, level: float = 0.95) -> list[Block]:

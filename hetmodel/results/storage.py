@@ -13,8 +13,8 @@ import numpy as np
 
 from hetmodel.bayes import compat, priors
 from hetmodel.bayes.families import Prior
-from hetmodel.data.places import Exclusion
-from hetmodel.data.studies import Origin, Record, Studies, restore
+from hetmodel.data.places import Exclusion, Origin
+from hetmodel.data.studies import Record, Studies, restore
 from hetmodel.errors import DataError
 from hetmodel.kernels.jit import Array
 from hetmodel.output.write import input_of, plain, write_bytes

@@ -111,9 +111,16 @@ def calibrate(
 ) -> Calibration:
     """Simulate at the fit's own studies and mean, and measure each interval method.
 
-    tau2 takes its estimate and the limits of its interval unless values are given. `replicates`
-    is 2,000, or 500 where each fit integrates over missing variances. Bootstraps and other
-    methods that take milliseconds a fit are left to `simulate`.
+    Bootstraps and other methods that take milliseconds a fit are left to `simulate`.
+
+    Args:
+        fit: A fit without moderators.
+        quantities: Whose intervals to measure.
+        tau2: True values. By default, the estimate and the limits of its interval.
+        replicates: At each tau2: 2,000, or 500 where each fit is slow.
+        level: Of the intervals, as a fraction.
+        seed: Of the random numbers.
+        progress: Show a progress bar. By default, at a terminal.
     """
     expect_fit(fit, "calibrate")
     expect(quantities, Iterable, "calibrate", "a list of quantities")

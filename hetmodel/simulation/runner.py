@@ -44,6 +44,7 @@ class Simulation(Summarised):
     notes: tuple[str, ...] = ()
 
     def table(self) -> pd.DataFrame:
+        """A row for each scenario, model, quantity, interval and metric, with `value` and `mcse`."""
         return self._table.copy()
 
     def pivot(self, metric: str, quantity: str = "mu", values: str = "value") -> pd.DataFrame:
@@ -135,11 +136,21 @@ def simulate(
     scheduler: str | None = None,
     progress: bool | None = None,
 ) -> Simulation:
-    """Run a study, given as a TOML file or as a dict with "design" and "run".
+    """Run a simulation study. The result is the same however the work is shared out.
 
-    With `out`, finished chunks are kept there, so that a stopped run resumes, and the result is
-    written to summary.csv. The work goes to `workers` threads, or to Dask by `client` or
-    `scheduler`; the result is the same either way.
+    Args:
+        study: A TOML file, or a dict with "design" and "run".
+        out: A folder for the finished chunks, so that a stopped run resumes, and for summary.csv.
+        workers: Threads. By default, every core.
+        client: A Dask client to run on instead.
+        scheduler: Or a Dask scheduler's address.
+        progress: Show a progress bar. By default, at a terminal.
+
+    Examples:
+        >>> design = {"k": 5, "mu": 0, "tau2": 0.1, "variance": 0.1}
+        >>> study = {"design": design, "run": {"models": ["DL"], "replicates": 200}}
+        >>> list(hm.simulate(study).pivot("coverage", "mu"))
+        ['DL hksj-floor']
     """
     import pandas as pd
 
@@ -196,7 +207,11 @@ def _finished(
 
 
 def load_simulation(path: str | os.PathLike[str]) -> Simulation:
-    """Open the folder of a finished study."""
+    """Open the folder of a finished study.
+
+    Args:
+        path: What `simulate` was given as `out`.
+    """
     import pandas as pd
 
     folder = Folder(path)

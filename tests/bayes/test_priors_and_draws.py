@@ -129,7 +129,14 @@ def test_the_bayes_factor_for_tau_under_each_family(text):
 def test_the_priors_of_a_sensitivity_analysis(bcg):
     fits = hm.prior_sensitivity(hm.datasets.load("bcg", measure="OR")).fits
     halves = ["HalfNormal(0.5)", "HalfNormal(0.25)", "HalfNormal(1)"]
-    assert list(fits) == [*halves, "HalfCauchy(0.5)", "Uniform(0, 5)", "Turner(any, any)"]
+    assert list(fits) == [
+        *halves,
+        "HalfCauchy(0.5)",
+        "Uniform(0, 5)",
+        "Turner(any, any)",
+        "mu ~ Flat()",
+        "mu ~ Normal(0, 1)",
+    ]
 
 
 def test_diagnostics_name_each_problem_and_only_those():

@@ -79,7 +79,7 @@ def test_standard_input_and_chosen_columns(command, monkeypatch):
         (("studies", *BCG), "Aronson 1948"),
         (("influence", *BCG), "Egger's test"),
         (("influence", *BCG, "--cumulative", "year"), "Adding one study"),
-        (("sensitivity", *BCG), "Uniform(0, 5)"),
+        (("sensitivity", *BCG), "uniform with lower 0 and upper 5"),
         (
             ("sensitivity", DATA / "files" / "some_sds_missing.csv", "--measure", "MD"),
             "complete cases",

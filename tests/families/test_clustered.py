@@ -206,7 +206,9 @@ def test_plots_subgroups_and_the_report(papers, command, tmp_path):
     ax = hm.plots.orchard(fit)
     assert ax.collections[0].get_offsets()[:, 0].tolist() == papers.effect.tolist()
     assert tuple(ax.collections[1].get_segments()[0][:, 0]) == limits(fit, "prediction")
-    assert sum(x.get_text().startswith("Cluster ") for x in hm.plots.forest(fit).texts) == 17
+    assert (
+        sum(x.get_text().startswith("Cluster ") for x in hm.plots.forest(fit).texts) == 14
+    )  # of 17; three have one effect
     groups = hm.subgroups(fit, "pubstatus")
     assert groups.test.p == approx(fit.model.regress(papers, "pubstatus").omnibus().p)
     assert "has one cluster" in hm.subgroups(fit, "deltype").notes[0]

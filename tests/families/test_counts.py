@@ -247,7 +247,7 @@ def test_every_analysis_takes_them(catheters, method, tmp_path):
     alone = hm.fit(catheters.subset(range(1, 17)), method)
     assert hm.influence(fit)["mu_without"].iloc[0] == approx(alone.mu)
     texts = [x.get_text() for x in hm.plots.forest(fit).texts]
-    assert sum("0/118 and 0/105, not estimable" in x for x in texts) == 1
+    assert texts.count("Not estimable") == 1 and {"118", "105"} < set(texts)
     halves = two(*catheters.batch.counts[0].T, half=["a"] + ["b"] * 16)
     assert hm.subgroups(halves, "half", method)["b"].mu == approx(alone.mu)
     found = hm.calibrate(fit, ["mu"], tau2=[0], replicates=100).table()

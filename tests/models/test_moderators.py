@@ -113,9 +113,14 @@ def test_the_wrong_kind_of_argument_is_named(tmp_path):
     for taker in (hm.compare, hm.egger, hm.missing_sensitivity):
         with pytest.raises(hm.DataError, match=r"takes Studies.*not Fit"):
             taker(fit)
-    for taker, wrong in ((hm.write_report, regression), (hm.plots.save, fit), (hm.export, many)):
+    for taker, wrong in (
+        (hm.write_report, many),
+        (hm.plots.save, regression),
+        (hm.plots.save, fit),
+        (hm.export, many),
+    ):
         with pytest.raises(hm.DataError, match=type(wrong).__name__):
-            taker(wrong, tmp_path / ("a.png" if wrong is fit else "a.csv"))
+            taker(wrong, tmp_path / ("a.png" if taker is hm.plots.save else "a.csv"))
 
 
 def test_the_order_of_a_categorical_is_not_lost_in_silence():

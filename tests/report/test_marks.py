@@ -33,6 +33,18 @@ def texts(ax):
     return [text.get_text() for text in ax.texts]
 
 
+def results(ax):
+    """Each line's estimate and limits, which are three texts."""
+    lines = {}
+    for text in ax.texts:
+        lines.setdefault(text.get_position()[1], []).append(text.get_text().replace("\u2212", "-"))
+    return [
+        " ".join(x[-3:])
+        for x in lines.values()
+        if x[-1][-2:-1].isdigit() and x[-2:-1] and x[-2][0] == "["
+    ]
+
+
 def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
@@ -51,12 +63,12 @@ def test_the_forest(bcg):
     assert bars[:13] == approx(
         np.c_[bcg.effect - Z80 * bcg.se, bcg.effect + Z80 * bcg.se, rows, rows]
     )
-    assert bars[13] == approx([*limits(fit, "prediction", level=0.8), 15.5, 15.5])
+    assert bars[13] == approx([*limits(fit, "prediction", level=0.8), 15, 15])
     low, high = limits(fit, "mu", level=0.8)
     assert plot.patches[0].get_xy()[:4] == approx(
-        np.c_[[low, fit.mu, high, fit.mu], [14.5, 14.14, 14.5, 14.86]]
+        np.c_[[low, fit.mu, high, fit.mu], [14, 13.64, 14, 14.36]]
     )
-    assert (plot.get_xlim(), plot.get_ylim()) == (approx(np.log([0.01, 50])), (16, 0))
+    assert (plot.get_xlim(), plot.get_ylim()) == (approx(np.log([0.01, 50])), (15.5, 0))
     assert [x.get_xdata()[0] for x in plot.lines if x.get_zorder() == 0] == [0]
     assert not any(x.get_marker() in "<>" for x in plot.lines)
     frame.figure.canvas.draw()
@@ -71,11 +83,9 @@ def test_the_forest(bcg):
         result = "{:.2f} [{:.2f}, {:.2f}]".format(*np.exp([bcg.effect[at], *bars[at, :2]]))
         cells = [
             label,
-            f"{a:.0f}/{n1:.0f}",
-            f"{c:.0f}/{n2:.0f}",
-            f"{year:.0f}",
-            result,
+            *(f"{x:.0f}" for x in (a, n1, c, n2, year)),
             f"{w[at] / w.sum():.1%}",
+            *result.split(),
         ]
         assert [x.get_text() for x in sorted(beside, key=lambda x: x.get_position()[0])] == cells
     assert "RR [80% CI]" in texts(frame) and not any(x[0] in "*†" for x in texts(frame))
@@ -90,9 +100,7 @@ def test_the_forests_subgroups_arrows_and_range(bcg):
     ]
     for diamond, part in zip(plot.patches, [*parts, hm.fit(bcg)], strict=True):
         assert diamond.get_xy()[[1, 0, 2], 0] == approx([part.mu, *limits(part, "mu")])
-    assert any(
-        x.startswith("Subgroup differences: chi-square(2) = 1.861, p = 0.39") for x in texts(frame)
-    )
+    assert any(x.startswith("Subgroup differences: χ²(2) = 1.86, p = 0.39") for x in texts(frame))
     low, high = plot.get_xlim()
     assert low < bcg.effect.min() and bcg.effect.max() < high < 8
     plot = hm.plots.forest(hm.fit(hm.Studies([0, 0.2, 0.1], [0.01, 0.01, 900]))).child_axes[0]
@@ -111,13 +119,13 @@ def test_a_published_interval_is_drawn_as_it_was_published():
     fit = hm.fit(read_text(text))
     reach = 3 * stats.t.ppf(0.975, 8) / stats.t.ppf(0.97, 8)
     want = ["-2.0 [-4.2, 0.2]", "-1.0 [-2.1, 0.0]", f"-3.0 [{-3 - reach:.1f}, {reach - 3:.1f}]"]
-    assert set(want) < {x.replace("\u2212", "-") for x in texts(hm.plots.forest(fit))}
+    assert set(want) < set(results(hm.plots.forest(fit)))
     half = 2.2 * stats.t.ppf(0.9, 10) / stats.t.ppf(0.975, 10)
     assert hm.plots.forest(fit, level=0.8).child_axes[0].lines[0].get_xdata() == approx(
         [-2 - half, -2 + half]
     )
     ratios = hm.fit(read_text("HR,lower,upper\n0.80,0.66,1.00\n0.5,0.3,0.8"))
-    assert "0.80 [0.66, 1.00]" in texts(hm.plots.forest(ratios))
+    assert "0.80 [0.66, 1.00]" in results(hm.plots.forest(ratios))
 
 
 def test_no_study_has_an_interval_of_no_width():
@@ -130,11 +138,10 @@ def test_no_study_has_an_interval_of_no_width():
 
 def test_the_forest_explains_a_corrected_cell_and_keeps_a_studys_own_proportion():
     counts = {"study": ["Alder", "Birch", "Cedar"], "events": [0, 8, 3], "n": [5, 8, 20]}
-    assert texts(hm.plots.forest(hm.fit(frame("PLO", **counts))))[-1].startswith(
-        "0.5 was added to each cell of Alder, Birch"
-    )
-    shown = texts(hm.plots.forest(hm.fit(frame("PFT", **counts))))
-    assert [x[:4] for x in shown if x[0].isdigit() and "[" in x][:3] == ["0.00", "1.00", "0.15"]
+    shown = texts(hm.plots.forest(hm.fit(frame("PLO", **counts))))
+    assert [x[:7] for x in shown if "‡" in x] == ["Alder ‡", "Birch ‡", "‡ A zer"]
+    shown = results(hm.plots.forest(hm.fit(frame("PFT", **counts))))
+    assert [x[:4] for x in shown[:3]] == ["0.00", "1.00", "0.15"]
 
 
 @pytest.mark.parametrize(

@@ -56,10 +56,10 @@ def test_what_a_forest_plot_shows(bcg, partly):
     assert all(
         words in shown
         for words in (
-            "4/123",
-            "0.41 [0.13, 1.26]",
-            "0.49 [0.33, 0.73]",
-            "[0.13, 1.78]",
+            " 123 ",
+            "100.0% 0.41",
+            " 0.49 [0.13, ",
+            " 0.73] 1.78]",
             "I² = 92.2%",
             "M1 = 43.9%",
         )
@@ -167,7 +167,7 @@ def test_a_browser_shows_the_fits_numbers(command, name, measure, tmp_path):
         page.as_uri(),
     ]
     dom = subprocess.run(browser, capture_output=True, check=True, timeout=120).stdout.decode()
-    table = re.search(r'<section id="measures">.*?<tbody>(.*?)</tbody>', dom, re.DOTALL)[1]
+    table = re.search(r'<section id="measures".*?<tbody>(.*?)</tbody>', dom, re.DOTALL)[1]
     rows = [re.findall(r"<td.*?>(.*?)</td>", row) for row in re.findall(r"<tr>.*?</tr>", table)]
     fit = hm.fit(hm.datasets.load(name))
     assert [row[0] for row in rows] == list(fit.table().index)
@@ -179,4 +179,7 @@ def test_a_browser_shows_the_fits_numbers(command, name, measure, tmp_path):
         assert (shown, row[4]) == (approx(values, rel=6e-4, abs=6e-4, nan_ok=True), method)
     assert f"is {fit.studies.scale.natural(fit.mu):.3g} (95%" in dom
     assert fit.studies.record.origin.checksum in dom
-    assert re.findall(r"Not available\. (\w+)", dom) == ["Egger"] * (name == "lung_surgery")
+    assert ("Not available" in dom, "test needs every study" in dom) == (
+        False,
+        name == "lung_surgery",
+    )

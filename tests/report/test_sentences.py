@@ -21,11 +21,13 @@ def page(tmp_path, monkeypatch):
 
     def written(fit, whole=False, **options):
         if not whole:
-            monkeypatch.setattr("hetmodel.report.page._Section.draw", lambda *a, **k: None)
-            monkeypatch.setattr("hetmodel.report.page._Report.calibration", lambda *a: None)
+            monkeypatch.setattr("hetmodel.report.document.Section.draw", lambda *a, **k: None)
+            monkeypatch.setattr("hetmodel.report.sections.Report.calibration", lambda *a: None)
         hm.write_report(fit, tmp_path / "report.html", **options)
         text = (tmp_path / "report.html").read_text(encoding="utf-8")
-        parts = re.findall(r'(?s)<(?:p|section) id="(\w+)">(.*?)</(?:p>\n<nav|section>)', text)
+        parts = re.findall(
+            r'(?s)<(?:p|section) id="(\w+)"[^>]*>(.*?)</(?:div>\s+<nav|section>)', text
+        )
         return {key: " ".join(html.unescape(re.sub(r"<.*?>", " ", x)).split()) for key, x in parts}
 
     return written
@@ -58,9 +60,12 @@ def test_the_finding_and_the_posterior(page, measure, shift, back, verdict):
         back([fit.mu, *limits(fit, "mu", level=0.9)]),
         back(limits(fit, "prediction", level=0.9)),
     )
-    assert numbers(found["finding"])[:8] == approx([5, mean[0], 90, *mean[1:], *new, 90], rel=6e-3)
+    p = [max(fit.test("mu").p, 1e-4)] * bool(verdict)
+    shown = numbers(found["finding"])[: 8 + len(p)]
+    assert shown[5 : 5 + len(p)] == approx(p, 0.05)
+    assert shown[:5] + shown[-3:] == approx([5, mean[0], 90, *mean[1:], *new, 90], rel=6e-3)
     assert verdict in found["finding"] if verdict else "That range" not in found["finding"]
-    headline = numbers(str(fit.summary(0.9)).split("\n\n")[1])
+    headline = numbers(str(fit.summary(0.9, all=True)).split("\n\n")[1])
     assert headline == approx(
         [mean[0], 90, *mean[1:], *back(limits(fit, "mu", "wald", 0.9)), *new, 90], rel=6e-3
     )
@@ -80,7 +85,7 @@ def test_the_tables_of_a_report(page, partly):
     found, table = page(fit), hm.influence(fit)
     row = numbers(found["influence"].partition("Edinburgh")[2])[:6]
     assert row == approx(table.iloc[0] * [1, 1, 100, 100, 1, 1], rel=2e-3, abs=0.05)
-    assert "Not available. Egger" in found["influence"]
+    assert "Egger's test needs every" in found["small"]
     for name, other in hm.missing_sensitivity(partly).fits.items():
         shown = numbers(found["models"].partition(f" {name} ")[2])[:9]
         want = [other.mu, *limits(other, "mu"), *limits(other, "prediction"), other.tau2]
@@ -89,7 +94,7 @@ def test_the_tables_of_a_report(page, partly):
     assert (
         "Yang et al. 2025" in found["methods"] and "Stat Methods Med Res 28:196" in found["methods"]
     )
-    assert "pymc" not in found["methods"] and "Seed 1 " in found["methods"]
+    assert "pymc" not in found["methods"] and "Seed: 1 " in found["methods"]
 
 
 def test_a_common_effect_fit_shows_the_heterogeneity_that_it_ignores(page, bcg):
@@ -97,9 +102,7 @@ def test_a_common_effect_fit_shows_the_heterogeneity_that_it_ignores(page, bcg):
     finding = page(fit)["finding"]
     assert "Q = 152.2, p < 0.0001, with an I2 of 92.1%" in finding and "cannot be" not in finding
     (line,) = (x.get_text() for x in hm.plots.forest(fit).texts if "Heterogeneity" in x.get_text())
-    assert re.fullmatch(
-        r"Heterogeneity: I² = 92\.1% \[.*\]; chi-square\(12\) = 152\.2, .* assumes none", line
-    )
+    assert re.fullmatch(r"Heterogeneity: I² = 92\.1% \[.*\]; the model assumes none", line)
 
 
 def test_the_methods_paragraph_says_what_was_done_and_no_more(page):

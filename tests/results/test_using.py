@@ -60,10 +60,13 @@ def test_analyses_follow(bcg):
 def test_plots_and_the_report_follow(bcg, tmp_path):
     fit = hm.fit(bcg).using(mu="wald")
     texts = [x.get_text() for x in hm.plots.forest(fit, by="allocation").figure.findobj(is_text)]
-    assert (sum("(wald)" in x for x in texts), any("hksj" in x for x in texts)) == (5, False)
+    assert (
+        sum("effect: z =" in x for x in texts),
+        any("Wald for the mean" in x for x in texts),
+    ) == (4, True)
     hm.write_report(fit, tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
-    assert "(95% interval 0.344 to 0.696)" in page
+    assert "(95% interval 0.344 to 0.696; p &lt; 0.0001)" in page
     assert "mu hksj-floor," not in page
 
 
@@ -93,7 +96,8 @@ def test_the_options_of_fit_combine(bcg, command, tmp_path):
     bayes = ("--method", "Bayesian", "--engine", "exact", "--save", tmp_path / "p.nc")
     found = command.json("fit", *BCG, *bayes, "--by", "allocation", "--interval", "mu=hdi")
     assert hm.load(tmp_path / found["subgroups"]["random"]["saved"]).k == 7
-    assert "without moderators" in command("fit", *BCG, *bayes, "--moderator", "year", code=2)
+    command("fit", *BCG, *bayes, "--moderator", "year")
+    assert list(hm.load(tmp_path / "p.nc").table().index) == ["Intercept", "year"]
 
 
 @pytest.mark.parametrize("name", ["compare", "sensitivity"])
