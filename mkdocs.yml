@@ -31,7 +31,7 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             filters:
               - "!^(_|blocks|details|contrast|batch|record|grids|label$|differences|per_thousand)"
-              - "!^(corrects_zeros|exact|for_batches|without_sampling|prepare|assumption)$"
+              - "!^(corrects_zeros|exact|for_batches|without_sampling|prepare|tau2_variance|catalogue|assumption)$"
 nav:
   - index.md
   - Tutorials:

@@ -82,7 +82,8 @@ def results(name, design, model, replicates):
     usual = defaults(design, model)
     extra = {} if model["model"] == "Bayesian" else {x: OTHERS.get(x, ["wald"]) for x in usual}
     intervals = {x: list(dict.fromkeys([first, *extra.get(x, [])])) for x, first in usual.items()}
-    run = {"models": [model], "quantities": list(usual), "seed": 1, "chunk": 250}
+    chunk = 25 if "likelihood" in model else 250  # so few that their grids are kept
+    run = {"models": [model], "quantities": list(usual), "seed": 1, "chunk": chunk}
     for quantity, methods in intervals.items():
         intervals[quantity] = [x for x in methods if offers(design, run, quantity, x)]
     run |= {"intervals": intervals, "replicates": replicates}

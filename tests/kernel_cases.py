@@ -25,6 +25,7 @@ KNOWN = {
 }
 MISSING = {
     "none": hm.Studies([1.1, 3.9, 2.4, 0.5], **SIZES),
+    "lone": hm.Studies([1.1, 3.9], [0.1, NAN], n=[3, 50], measure="MEAN"),
     "some": hm.Studies([1.1, 3.9, 2.4, 0.5], [0.5, NAN, 0.02, NAN], **SIZES),
 }
 

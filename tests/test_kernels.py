@@ -5,6 +5,7 @@ import math
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numba
@@ -17,15 +18,17 @@ from pytest import approx
 from scipy import stats
 
 import hetmodel as hm
+from hetmodel.data.batch import make_batch
 from hetmodel.inference.base import quiet
 from hetmodel.inference.measures import QUANTITIES, Point
 from hetmodel.inference.mixture import MU, NEW_EFFECT, Mixture, prior_rows
 from hetmodel.inference.region import Region, ScaledRegion
 from hetmodel.kernels import compiled, interpreted, jit, profile
 from hetmodel.kernels.jit import kernel
-from hetmodel.kernels.lanes import atan, exp, log, log1p, normal_cdf, read, write
+from hetmodel.kernels.lanes import atan, exp, log, log1p, normal_cdf, ramp, read, write
 from hetmodel.kernels.quadrature import REFERENCE
 from hetmodel.kernels.quantiles import prepare, quantile
+from hetmodel.kernels.rows import likelihoods, load, scratch, solve_lanes
 
 CASES = Path(__file__).with_name("kernel_cases.py")
 
@@ -142,7 +145,7 @@ while not extremes.machine_code and count < 5000:
 print(count)"""
     cold, warm = (python(code, NUMBA_CACHE_DIR=str(tmp_path), **AUTO) for _ in range(2))
     assert ("compiling" in cold.stderr, warm.stderr) == (True, "")
-    assert 100 < int(warm.stdout) < 200 < 1000 < int(cold.stdout) < 2000
+    assert 100 < int(warm.stdout) < 200 < 3000 < int(cold.stdout) < 4500
 
 
 def test_a_run_that_is_given_up_starts_its_random_stream_again():
@@ -214,3 +217,39 @@ def test_the_short_rule_over_sigma_agrees_with_a_fine_one(n, wild):
         assert np.c_[found.lower, found.upper] == approx(
             fine.quantile(variable, [0.025, 0.975]), 1e-5
         )
+
+
+@pytest.mark.parametrize(("at", "mean"), [(0, -15.108), (2, -14.921)])
+def test_a_lone_missing_variance_may_outweigh_all_the_rest(at, mean):
+    """At the smallest sigma and tau of the quadrature. The values are from two-pass sums."""
+    whole = hm.datasets.load("normand1999")
+    variance = np.where(np.arange(9) == at, np.nan, whole.variance)
+    studies = hm.Studies(whole.effect, variance, n1=whole.n1, n2=whole.n2, measure="MD")
+    assert hm.Bayesian(engine="exact").fit(studies).mu == approx(mean, abs=5e-4)
+    found = hm.fit(hm.Studies([0.1, 0.9], [0.1, np.nan], n=[4, 50], measure="MEAN")).interval("mu")
+    assert (found.lower, found.upper) == approx((-4.3291, 5.3305), abs=1e-4)
+
+
+@given(st.integers(0, 10**6), st.integers(0, 5), st.floats(-40, 40), st.booleans())
+def test_eight_points_at_once_equal_one_at_a_time(seed, missing, log_sigma2, prior):
+    rng = np.random.default_rng(seed)
+    v, n = (
+        np.where(np.arange(5) < missing, np.nan, 10 ** rng.uniform(-9, 2, 5)),
+        rng.uniform(2, 1e4, 5),
+    )
+    batch = make_batch(rng.normal(100, 3, (1, 5)), v, "MEAN", n=n)
+    batch = replace(batch, mu_prior=np.array([[0.0, 1e-14]]) if prior else None)
+    tau2, out = 10 ** rng.uniform(-40, 5, (1, 8)), np.empty((3, 8))
+    interpreted.run(_solved, (batch.data, tau2, 10**log_sigma2, out))
+    single = batch.at(tau2, 10**log_sigma2, logs=True)
+    assert out[0] == approx(single.mu[0], 1e-9, 1e-11)
+    assert out[1:] == approx(np.r_[single.q, single.restricted], 1e-7, 1e-7)
+
+
+@kernel
+def _solved(data, tau2, sigma2, out):
+    row = load(data, 0, scratch(data))
+    fit = solve_lanes(row, read(tau2, 0, 0), ramp(sigma2, 0.0), True)
+    write(out, 0, 0, fit.mu)
+    write(out, 1, 0, fit.rss)
+    write(out, 2, 0, likelihoods(row, fit, True, False))

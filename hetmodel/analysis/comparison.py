@@ -40,7 +40,13 @@ _LEADS = {
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Summarised):
-    """`fits` by name, and in `skipped` why any other could not be made."""
+    """Fits side by side. `comparison[name]` is one of them.
+
+    Attributes:
+        fits: By name.
+        skipped: Why any other could not be made.
+        test: For subgroups, that of their differences.
+    """
 
     studies: Studies
     fits: Mapping[str, Fit]

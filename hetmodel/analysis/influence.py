@@ -103,6 +103,7 @@ class Refits(Summarised):
 
     @lazy
     def se(self) -> Array:
+        """The standard error of each row's mean."""
         return self._gather(lambda fits: fits.se)
 
     def table(self, quantities: Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -125,6 +126,7 @@ class Refits(Summarised):
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """Of the order, and of any fits that failed."""
         failed = int(np.isnan(self.estimate("tau2")).sum())
         own = (f"tau2 is not estimable in {failed} of these fits.",) if failed else ()
         return (*self._given_notes, *own)

@@ -38,7 +38,11 @@ FACTORS = (0.5, 0.75, 1.0, 1.5, 2.0)
 
 @dataclass(frozen=True, repr=False)
 class MissingSensitivity(Comparison):
-    """`means` has the analyses that give only a mean, and `scaled()` those with other SDs."""
+    """A `Comparison` of the treatments of what is missing.
+
+    Attributes:
+        means: The analyses that give only a mean.
+    """
 
     means: Mapping[str, Row] = field(default_factory=dict)
     model: Model | None = None  # for the scaled SDs, if there are any to scale
@@ -52,7 +56,11 @@ class MissingSensitivity(Comparison):
         return following(fits, self.fits["complete cases"].inference.chosen)
 
     def scaled(self, factors: Any = FACTORS) -> pd.DataFrame:
-        """mu and tau2 with their limits, if the unreported SDs are these times the rest."""
+        """mu and tau2 with their limits, under other unreported SDs.
+
+        Args:
+            factors: The unreported SDs, as multiples of the rest.
+        """
         import pandas as pd
 
         factors = as_floats(np.ravel(factors), "factors")

@@ -10,7 +10,7 @@ from typing import Any
 from hetmodel.analysis.subgroups import members_of, subgroups
 from hetmodel.analysis.views import Analyses, View
 from hetmodel.data.studies import Studies
-from hetmodel.errors import DataError
+from hetmodel.errors import DataError, UnavailableError
 from hetmodel.models.base import Model, default_model, fit
 from hetmodel.models.bayesian import Bayesian
 from hetmodel.output.render import Block, Grid, chance
@@ -41,6 +41,7 @@ class Request:
     like: str | None = None
     everything: bool = False
     baseline: float | str | None = None  # "median" for that of the control arms
+    among_several: bool = False
 
     def __post_init__(self) -> None:
         if self.shared_tau2 and not self.by:
@@ -93,7 +94,7 @@ class Request:
             try:
                 if isinstance(studies, DataError):
                     raise studies
-                results[key] = self.answer(studies)
+                results[key] = replace(self, among_several=True).answer(studies)
             except DataError as error:
                 errors[key] = str(error)
         if not results:
@@ -130,12 +131,17 @@ class Request:
             lines.append("\n".join(said))
             extra["above"] = {"threshold": above, **p}
         if self.baseline is not None:
-            effects = found.absolute(
-                None if isinstance(self.baseline, str) else self.baseline, level=self.level
-            )
-            first, *rest = effects.blocks()
-            lines += [f"{lead}{first}", *rest]
-            extra["absolute"] = effects.to_dict()
+            given = None if isinstance(self.baseline, str) else self.baseline
+            try:
+                effects = found.absolute(given, level=self.level)
+                first, *rest = effects.blocks()
+                lines += [f"{lead}{first}", *rest]
+                extra["absolute"] = effects.to_dict()
+            except UnavailableError as error:
+                if not (self.among_several or self.by):
+                    raise
+                lines.append(f"{lead}No absolute effects. {error}")
+                extra["absolute"] = None
         if (count := self.resamples) is not None:
             tests = found.tests(resamples=count, seed=self.seed)
             rows = [

@@ -18,6 +18,7 @@ from hetmodel.models.multilevel import Multilevel
 from hetmodel.results.base import following
 from hetmodel.results.fit import Fit, expect_fit
 from hetmodel.results.posterior import Posterior
+from hetmodel.results.regression import Regression
 
 
 def prior_sensitivity(
@@ -42,6 +43,11 @@ def prior_sensitivity(
     """
     if isinstance(posterior, Studies):
         posterior = Bayesian(engine="exact").fit(posterior)
+    if isinstance(posterior, Regression):
+        raise UnavailableError(
+            "This is for a fit without moderators. For a regression, call regress under each "
+            "prior and compare the tables; the exact engine takes milliseconds."
+        )
     if not isinstance(posterior, Posterior):
         raise UnavailableError("Give a Bayesian fit or the studies; other fits have no priors.")
     expect_fit(posterior, "prior_sensitivity")

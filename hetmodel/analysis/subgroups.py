@@ -34,7 +34,11 @@ from hetmodel.results.regression import test_text
 
 @dataclass(frozen=True, repr=False)
 class Subgroups(Comparison):
-    """A fit per subgroup; `test`, the usual one, and `calibrated_test` are for differences."""
+    """A `Comparison` with a fit for each subgroup.
+
+    Attributes:
+        calibrated_test: For differences; it keeps its size better than `test`, the usual one.
+    """
 
     members: Mapping[str, Array] = field(default_factory=dict)  # positions among the studies
     calibrated_test: Test[float] | None = None

@@ -142,7 +142,8 @@ class GridPosterior(PosteriorInference):
         return self._distribution(quantity, x, False)
 
     def mean_se(self) -> Array:
-        return np.array([_moments(self._each(r)[1])[1] for r in range(len(self.batch))])
+        found = (_moments(self._each(r)[1])[1] if k else np.nan for r, k in enumerate(self.batch.k))
+        return np.fromiter(found, float)
 
     def sample(self, shape: tuple[int, int], rng: np.random.Generator) -> dict[str, Array]:
         cells = self._each(0)[1]

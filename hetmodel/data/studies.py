@@ -52,6 +52,10 @@ class Studies(Frozen):
         data: Other columns by name, such as moderators.
         cluster: Labels for the effects that belong together.
 
+    Attributes:
+        effect: As an array, like `variance`.
+        measure: Its short name.
+
     Examples:
         >>> hm.Studies([0.2, 0.5, 0.1], se=[0.1, 0.2, 0.3], measure="SMD")
         <Studies: 3 studies, measure SMD>

@@ -28,7 +28,7 @@ def limits_of(inference: Inference, request: Request, asked: str | None) -> tupl
         if np.isnan(values[alone]).all():
             return name, Limits(values, [(alone, note), *((x & ~alone, y) for x, y in notes)])
         note, name = (
-            "One study: this is its own Wald interval, narrower than any that it published from t.",
+            "One study: this is its own Wald interval, which is narrower than one from t.",
             "wald" if alone.all() else name,
         )
     return name, Limits(values, [(alone, note), *((x & ~alone, text) for x, text in notes)])

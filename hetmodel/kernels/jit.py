@@ -23,9 +23,9 @@ from hetmodel.kernels.translate import Source
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 
-# In turns of a loop, of about 3 microseconds: what all kernels may spend before the cache is
+# In turns of a loop, of about 2 microseconds: what all kernels may spend before the cache is
 # opened, and what each may spend before it is compiled. A call counts too, so that loops move on.
-WORTH_LOADING, WORTH_COMPILING, _CALL = 150_000, 1_500_000, 1_000
+WORTH_LOADING, WORTH_COMPILING, _CALL = 150_000, 4_000_000, 1_000
 _LARGE = 20_000  # numbers in an argument, past which Python is not even tried
 _PATHS = ("auto", "compiled", "python")
 

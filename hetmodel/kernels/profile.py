@@ -24,25 +24,25 @@ _NEAR_ZERO = 1e-13  # stands in for sigma2 = 0, as a share of its upper bound
 
 
 @inner
-def _slack(t: float, context: tuple[Line, float]) -> float:
+def above_floor(t: float, context: tuple[Line, float]) -> float:
     return height(context[0], t) - context[1]
 
 
-_crossing = root_finder(_slack)
+crossing = root_finder(above_floor)
 
 
 @inner
 def _tau_limit(line: Line, floor: float, peak: float, upper: bool) -> float:
     """Where the line falls below the floor, going outward from its outermost high peak."""
     context = (line, floor)
-    inside, slack = peak, _slack(peak, context)
+    inside, slack = peak, above_floor(peak, context)
     size = peak + line.pole
     while slack > 0.0:
         size *= 3.0 if upper else 1.0 / 3.0
         outside = max(size - line.pole, 0.0)
-        fallen = _slack(outside, context)
+        fallen = above_floor(outside, context)
         if not fallen > 0.0:
-            return _crossing(inside, slack, outside, fallen, line.pole, context)
+            return crossing(inside, slack, outside, fallen, line.pole, context)
         if outside == 0.0:
             return 0.0
         inside, slack = outside, fallen

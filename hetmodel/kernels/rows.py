@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetmodel.kernels.jit import Array, inner, kernel
-from hetmodel.kernels.lanes import WIDTH, Lanes, exponent, lane, log, mantissa, put, ramp
+from hetmodel.kernels.lanes import WIDTH, Lanes, exponent, lane, log, mantissa, put, ramp, where
 from hetmodel.kernels.translate import borrowed
 
 Data = tuple[Array, Array, Array, Array, Array]
@@ -42,6 +42,8 @@ class Row(NamedTuple):
     centre: float  # subtracted from the effects
     dof: float
     pooled: float
+    rival: float  # the centred effect of the largest study without a variance,
+    parity: float  # which is more precise than the centre where sigma2 is below this
 
 
 class Solution(NamedTuple):
@@ -76,7 +78,7 @@ def load(data: Data, r: int, s: Array) -> Row:
     rv, ru, re = min(r, len(variance) - 1), min(r, len(unit) - 1), min(r, len(extras) - 1)
     p = design.shape[1]
     n = missing = 0
-    centre, least = 0.0, math.inf  # any reported variance counts as less than a missing one
+    centre, least, rival, least_unit = 0.0, math.inf, 0.0, math.inf
     for i in range(effect.shape[1]):
         y, v, u = effect[r, i], variance[rv, i], 0.0
         if math.isnan(y):
@@ -84,9 +86,11 @@ def load(data: Data, r: int, s: Array) -> Row:
         if math.isnan(v):
             v, u = 0.0, unit[ru, i]
             missing += 1
+            if u < least_unit:
+                rival, least_unit = y, u
+        elif v < least:
+            centre, least = y, v
         s[Y, n], s[V, n], s[U, n] = y, v, u
-        if v + 1e100 * u < least:
-            centre, least = y, v + 1e100 * u
         for j in range(p):
             s[X + j, n] = design[i, j]
         n += 1
@@ -96,11 +100,12 @@ def load(data: Data, r: int, s: Array) -> Row:
         for j in range(p):
             s[X + j, n] = design[-1, j]
         m += 1
-    if p:
-        centre = 0.0
+    if p or missing == n:
+        centre = 0.0 if p else rival
     for i in range(m):
         s[Y, i] -= centre
-    return Row(borrowed(s), n, m, p, missing, centre, extras[re, 0], extras[re, 1])
+    dof, pooled, parity = extras[re, 0], extras[re, 1], least / least_unit if missing else 0.0
+    return Row(borrowed(s), n, m, p, missing, centre, dof, pooled, rival - centre, parity)
 
 
 @inner
@@ -220,14 +225,15 @@ def _solve_each(row: Row, tau2: Lanes, sigma2: Lanes, restricted: bool) -> Solut
 
 @inner
 def solve_lanes(row: Row, tau2: Lanes, sigma2: Lanes, restricted: bool) -> Solutions:
-    """`solve_at` for eight points in one pass, which is safe as the centre is a precise study."""
+    """`solve_at` for eight points in one pass, which is safe about the most precise study."""
     if row.p:
         return _solve_each(row, tau2, sigma2, restricted)
     s, product = row.s, ramp(1.0, 0.0)
     w0 = w1 = w2 = q0 = q1 = q2 = twos = ramp(0.0, 0.0)
     within = sigma2 if row.missing else w0
+    shift = where(within < row.parity, row.rival, 0.0)
     for i in range(row.n):
-        y, w = s[Y, i], 1.0 / (s[V, i] + within * s[U, i] + tau2)
+        y, w = s[Y, i] - shift, 1.0 / (s[V, i] + within * s[U, i] + tau2)
         wy, product = w * y, product * w
         w0, w1, w2 = w0 + w, w1 + wy, w2 + wy * y
         q0, q1, q2 = q0 + w * w, q1 + w * wy, q2 + wy * wy
@@ -236,12 +242,12 @@ def solve_lanes(row: Row, tau2: Lanes, sigma2: Lanes, restricted: bool) -> Solut
     mu = w1 * variance
     rss = w2 - mu * w1
     if row.m > row.n:  # joined last, since a prior may outweigh the studies by any amount
-        weight, gap = s[W, row.n], s[Y, row.n] - mu
+        weight, gap = s[W, row.n], s[Y, row.n] - shift - mu
         variance = 1.0 / (w0 + weight)
         pull = weight * variance
         mu, rss, product = mu + pull * gap, rss + w0 * pull * gap * gap, product * weight
     logs = log(product * variance if restricted else product) + twos * math.log(2.0)
-    return Solutions(mu + row.centre, variance, rss, q2 - mu * (2.0 * q1 - mu * q0), logs)
+    return Solutions(mu + shift + row.centre, variance, rss, q2 - mu * (2.0 * q1 - mu * q0), logs)
 
 
 @inner

@@ -11,26 +11,19 @@ import math
 
 from hetmodel.kernels.jit import Array, inner, kernel
 from hetmodel.kernels.lanes import Lanes, at_least, at_most, exp, log, ramp, sqrt, where
-from hetmodel.kernels.likelihood import Line, height, peaks, scaled_line
+from hetmodel.kernels.likelihood import Line, peaks, scaled_line
+from hetmodel.kernels.profile import above_floor, crossing
 from hetmodel.kernels.rows import Data, likelihoods, load, residual_df, scratch, solve_lanes
-from hetmodel.kernels.search import lanes_minimiser, root_finder
-
-
-@inner
-def _slack(t: float, context: tuple[Line, float]) -> float:
-    return height(context[0], t) - context[1]
-
-
-_crossing = root_finder(_slack)
+from hetmodel.kernels.search import lanes_minimiser
 
 
 @inner
 def _edge(line: Line, floor: float, peak: float, end: float) -> float:
     """Where the line falls below the floor, between its outermost high peak and its end."""
-    inside, outside = _slack(peak, (line, floor)), _slack(end, (line, floor))
+    inside, outside = above_floor(peak, (line, floor)), above_floor(end, (line, floor))
     if outside >= 0.0 or inside <= 0.0:
         return end if outside >= 0.0 else peak
-    return _crossing(peak, inside, end, outside, 1.0, (line, floor))
+    return crossing(peak, inside, end, outside, 1.0, (line, floor))
 
 
 @inner
@@ -91,7 +84,7 @@ def _limit(x: Lanes, context: tuple) -> Lanes:
     return where(slack > -1e-7, value, math.inf)  # there may be a gap between two peaks
 
 
-_lowest = lanes_minimiser(_limit, 4)
+_lowest = lanes_minimiser(_limit, 8)
 
 
 @kernel

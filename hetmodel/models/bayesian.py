@@ -267,6 +267,8 @@ class Bayesian(Model):
             f"Priors: {priors}.",
             *(
                 x.replace("GLMM (--method GLMM)", 'likelihood="counts" (--likelihood counts)')
+                if fit.inference.batch.design is None
+                else x
                 for x in super().notes_on(fit)
             ),
         ]

@@ -10,6 +10,7 @@ from hetmodel.errors import DataError, expect, whole_number
 from hetmodel.output import office
 from hetmodel.output.render import Bullets, Grid
 from hetmodel.output.tables import captions, frame_of
+from hetmodel.output.words import for_readers
 from hetmodel.output.write import as_dict, check_target, csv_text, input_of, json_text, write_bytes
 
 _ENDINGS = (".csv", ".json", ".md", ".tex", ".docx", ".xlsx")
@@ -86,7 +87,11 @@ def export(
     if ending == ".xlsx":
         content = office.workbook(frame_of(result, natural), captions(result), digits)
     elif ending == ".docx":
-        grid = _grid(result, digits, natural)
+        frame = frame_of(result, natural)
+        own = (
+            not hasattr(result, "itertuples") and "variance_source" not in frame
+        )  # no user's headers
+        grid = Grid.of(for_readers(frame) if own else frame, digits)
         document = office.Document(landscape=len(grid.header) > 6)
         document.say([grid, Bullets("Notes", captions(result))])
         content = document.content()

@@ -75,11 +75,13 @@ def captions(result: Any) -> list[str]:
     if hasattr(result, "itertuples"):
         return []
     studies, said = studies_of(result), list(getattr(result, "notes", ()))
+    texts = (x for x in getattr(result, "blocks", list)() if isinstance(x, str))
+    lines = [line for x in texts for line in x.split("\n")]
+    said[:0] = [x for x in lines if not (x.endswith(":") or x.startswith("For every measure"))]
+    said += getattr(result, "legend", ())
     if studies is not None:
         level = getattr(result, "level", 0.95)
-        said.insert(
-            0, f"{studies.title}. " * bool(studies.title) + f"Measure: {studies.scale.label}."
-        )
+        said.insert(0, f"Measure: {studies.scale.label}.")
         if studies is not result:
             said[0] += f" Intervals are at {100 * level:g}%. Shares, such as I2, are fractions."
         said += [f"Left out: {row.study}, because {row.reason}." for row in studies.excluded]

@@ -275,6 +275,7 @@ def bubble(
             ax.bar(grid, ends[1] - ends[0], 0.5, ends[0], color=colour, alpha=alpha, label=text)
     if levels is None:
         ax.plot(grid, line["estimate"], color=BLUE, label="Fitted")
+        ax.locator_params("x", integer=bool((x == np.round(x)).all()))
     else:
         ax.hlines(line["estimate"], grid - 0.25, grid + 0.25, BLUE, label="Fitted")
         ax.set_xticks(

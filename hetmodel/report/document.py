@@ -30,6 +30,7 @@ class Section:
     key: str
     title: str
     parts: list[Block | Picture] = field(default_factory=list)
+    methods: list[str] = field(default_factory=list)  # sentences on what was done for it
 
     def say(self, *blocks: Block) -> None:
         self.parts += blocks

@@ -31,6 +31,7 @@ from hetmodel.report.forest_columns import (
 )
 from hetmodel.report.forest_lines import Line, footnotes, lines_of
 from hetmodel.results.fit import Fit, expect_fit
+from hetmodel.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -206,7 +207,9 @@ def _columns(
         ]
 
     name = fit.studies.measure if fit.studies.measure != "generic" else "Effect"
-    heading = f"{name} [{render.level_text(level)} CI]"
+    heading = (
+        f"{name} [{render.level_text(level)} {'interval' if isinstance(fit, Posterior) else 'CI'}]"
+    )
     weights = ["" if math.isnan(x.weight) else render.percent(x.weight) for x in lines]
     return [
         Column("Study", [x.label * (x.kind != "text") for x in lines]),

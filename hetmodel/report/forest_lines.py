@@ -12,9 +12,12 @@ import numpy as np
 from hetmodel.analysis.subgroups import subgroups
 from hetmodel.data.conversions import t_quantile
 from hetmodel.data.studies import MISSING, PUBLISHED, REPORTED, Studies
+from hetmodel.errors import plural
 from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
+from hetmodel.models.counts import Peto
 from hetmodel.output import render
+from hetmodel.output.words import in_words
 from hetmodel.report.forest_columns import idle_tables, minus
 from hetmodel.results import brief, summary
 from hetmodel.results.base import Test
@@ -82,6 +85,8 @@ def _summary_lines(
     if "Q" in fit.quantities and not shared and not math.isnan((test := fit.test("Q")).p):
         tests.append(f"Test of heterogeneity: {_test_text(test, 'Q')}")
     texts += filter(None, [". ".join(tests), summary.impossible_text(fit.studies.scale, rows, "")])
+    if name == "Subtotal":  # those of the total stand in the footnotes
+        texts += [x for y in brief.row_cautions(rows) for x in textwrap.wrap(y, 120)]
     return [*lines, *(Line("text", text) for text in texts)]
 
 
@@ -102,9 +107,13 @@ def _recovered(studies: Studies) -> Array:
     return ~np.isin(studies.variance_source, usual)
 
 
-def _corrected(studies: Studies) -> Array:
-    counts = studies.batch.counts
-    if counts is None or not any(x.startswith("0.5 was added") for x in studies.notes):
+def _corrected(fit: Fit) -> Array:
+    studies, counts = fit.studies, fit.studies.batch.counts
+    if (
+        counts is None
+        or isinstance(fit.model, Peto)
+        or not any(x.startswith("0.5 was added") for x in studies.notes)
+    ):
         return np.zeros(studies.k, bool)
     arms = counts[0, :, : 4 if studies.scale.arms == 2 else 2]
     full = (arms[:, ::2] == arms[:, 1::2]) & (studies.measure not in ("IRR", "IRLN"))
@@ -115,13 +124,17 @@ def footnotes(fit: Fit, level: float) -> list[str]:
     studies, rows = fit.studies, rows_of(fit, level, only=("mu", "prediction"))
     names = {"mu": "the mean", "prediction": "the prediction"}
     how = [
-        f"{brief.in_words(x.method)} for {names[q]}"
-        for q, x in rows.items()
-        if not math.isnan(x.lower)
+        f"{in_words(x.method)} for {names[q]}" for q, x in rows.items() if not math.isnan(x.lower)
     ]
-    kind = "Random effects" if fit.model.random else "One common effect"
+    kind = (
+        "Random effects, " if fit.model.random else "Common effect, " * (fit.model.name != "common")
+    )
     how = ["credible"] if {x.method for x in rows.values()} == {"posterior"} else how
-    found = [f"{kind}, {fit.model.title}." + f" Summary intervals: {', '.join(how)}." * bool(how)]
+    found = [f"{kind}{fit.model.title}." + f" Summary intervals: {', '.join(how)}." * bool(how)]
+    doubts = [*brief.row_cautions(rows), *(x for x in fit.notes if brief.TOO_NARROW in x)]
+    found += [line for x in doubts for line in textwrap.wrap(render.printable(x), 120)]
+    if count := len(idle_tables(studies)):
+        found.append(f"The totals include {plural(count)} with no estimate.")
     if MISSING in studies.variance_source:
         none = " Its estimate is 0, which gives no interval." * (not fit.variances.all())
         found.append(f"† Variance estimated by the model.{none}")
@@ -129,7 +142,7 @@ def footnotes(fit: Fit, level: float) -> list[str]:
         found.append(
             f"* Variance recovered from the {' or '.join(_SOURCES.get(x, x) for x in sources)}."
         )
-    if _corrected(studies).any():
+    if _corrected(fit).any():
         use = "" if fit.model.corrects_zeros else ", for this display only"
         found.append(f"‡ A zero cell: 0.5 was added to each cell{use}.")
     return found
@@ -144,7 +157,7 @@ def lines_of(fit: Fit, by: str | None, ranks: Array, level: float) -> list[Line]
     studies, weights, idle = fit.studies, fit.weights, idle_tables(fit.studies)
     lower, upper = _study_limits(studies, fit.variances, level)
     unsure = np.where(np.isnan(studies.variance), " †", np.where(_recovered(studies), " *", ""))
-    corrected = _corrected(studies)
+    corrected = _corrected(fit)
 
     def study(at: int) -> Line:
         if at >= fit.k:
@@ -188,7 +201,7 @@ def lines_of(fit: Fit, by: str | None, ranks: Array, level: float) -> list[Line]
     if others := [at for at, group in of_idle.items() if group not in groups.members]:
         lines += [_heading("In no subgroup that has an estimate"), *listed(others), gap]
     tested = [
-        f"{_test_text(x, 'χ²')} ({brief.in_words(x.method)})"
+        f"{_test_text(x, 'χ²')} ({in_words(x.method)})"
         for x in (groups.test, groups.calibrated_test)
         if x and x.p == x.p
     ]

@@ -71,10 +71,9 @@ class _Writer:
             sampled = self._fit(result, chapter).engine == "pymc"
             if used := [x for q, x in _SOURCES.items() if q in result.quantities and result.k > 1]:
                 methods += f" Ratio measures follow {' and '.join(used)}."
-        parts = (x for section in chapter.sections for x in section.parts)
-        said = methods + " ".join(
-            x.caption if isinstance(x, Picture) else render.as_html([x]) for x in parts
-        )
+            methods += "".join(f" {x}" for section in chapter.sections for x in section.methods)
+        captions = (x.caption for y in chapter.sections for x in y.parts if isinstance(x, Picture))
+        said = " ".join([methods, *captions])
         cited, about = (
             Bullets("References", references.cited_in(said)),
             self._about(studies, sampled),
@@ -115,7 +114,18 @@ class _Writer:
                 "The report on a regression has no subgroups, forest plot or absolute effects. "
                 "Leave out their options."
             )
-        chapter.cautions = [x for x in regression.notes if x not in regression.centre.notes]
+        chapter.cautions = [
+            x
+            for x in regression.notes
+            if x not in regression.centre.notes or x.startswith("Caution")
+        ]
+        rows = regression.table(self.level).iloc[1:]
+        slopes = (
+            f"{name}, {summary.with_interval('mu', x.estimate, x.lower, x.upper)}"
+            for name, x in rows.iterrows()
+        )
+        if len(rows):
+            chapter.finding = f"Across {brief.size_text(regression.studies)}, the {regression.studies.scale.analysis_label} changes by these amounts a unit, with {render.level_text(self.level)} intervals: {'; '.join(slopes)}."
         chapter.cautions += [
             "An association between studies does not show a cause, nor what holds for individuals."
         ]
@@ -167,7 +177,7 @@ class _Writer:
             rows, scale = brief.key_rows(fit, self.level), fit.studies.scale
             own = brief.cautions(fit, rows, self.level)
             cautions += [x for x in own if x not in cautions]
-            mean, new = summary.natural(scale, *rows["mu"][:3]), "assumed to be none"
+            mean, new = summary.natural(scale, *rows["mu"][:3]), "one true effect is assumed"
             if "prediction" in rows:
                 new = "{1} to {2}".format(*summary.natural(scale, *rows["prediction"][:3]))
                 new = "not estimable" if math.isnan(rows["prediction"].lower) else new
@@ -195,6 +205,7 @@ class _Writer:
             Bullets("Cautions", [f"[{at}] {x}" for at, x in enumerate(cautions, 1)]),
             Bullets("Not analysed", [f"{name}: {why}" for name, why in errors.items()]),
             f"The range of true effects is a {percent} prediction interval. "
+            * any(x.model.random for x in fits.values())
             + f"The control risk is {risk}. " * (4 in kept)
             + "The certainty of the evidence is not graded here.",
         )

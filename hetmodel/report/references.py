@@ -9,7 +9,7 @@ _WORKS = {
         "meta-analyses."
     ),
     "DerSimonian": "DerSimonian R, Laird N (1986). Control Clin Trials 7:177.",
-    "Trim and fill": "Duval S, Tweedie R (2000). Biometrics 56:455.",
+    "Duval": "Duval S, Tweedie R (2000). Biometrics 56:455.",
     "Peters": "Peters JL, Sutton AJ, Jones DR, Abrams KR, Rushton L (2006). JAMA 295:676.",
     "Egger": "Egger M, Davey Smith G, Schneider M, Minder C (1997). BMJ 315:629.",
     "Hardy": "Hardy RJ, Thompson SG (1996). Stat Med 15:619.",

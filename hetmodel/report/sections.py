@@ -35,6 +35,11 @@ _INFLUENCE = {
     "mu_without": "mu without",
     "tau2_without": "tau2 without",
 }
+_CHECKS = {
+    "egger": "Egger's test",
+    "peters": "Peters's test",
+    "trim_and_fill": "trim and fill (Duval and Tweedie 2000)",
+}
 _MOST_ROWS = 300  # studies, past which plots with a row each are left out
 
 
@@ -121,6 +126,12 @@ class Report:
     def absolute(self, section: Section) -> None:
         if self.fit.studies.measure in RISKS:
             section.say(*self.fit.absolute(self.baseline, level=self.level).blocks())
+            risk = (
+                "the median risk of the control arms"
+                if self.baseline is None
+                else f"a risk of {self.baseline:g}"
+            )
+            section.methods.append(f"Absolute effects were taken at {risk}.")
 
     def measures(self, section: Section) -> None:
         fit, rows = self.fit, rows_of(self.fit, self.level)
@@ -153,6 +164,9 @@ class Report:
         found = self._following(found)
         self.posterior = found.fits.get("Bayesian")  # type: ignore[assignment]
         section.say(*_beside(found, self.fit.notes))
+        others_fitted = [x.model for x in found.fits.values() if x.model.name != own.name]
+        if named := [x.title + f" ({x.source})" * bool(x.source) for x in others_fitted]:
+            section.methods.append(f"For comparison we also fitted: {'; '.join(named)}.")
         section.draw("The mean and the prediction interval under each model.", plots.models, found)
         if isinstance(self.fit.model, Multilevel):
             section.say("Under other correlations of the sampling errors within a cluster:")
@@ -185,6 +199,8 @@ class Report:
                 f"{render.chance(mean)} for the mean and {render.chance(new)} for a new study."
             )
         section.say(text, f"Priors: {posterior.priors.in_words()}.", *posterior.details())
+        if posterior is not self.fit:
+            section.methods.append(f"In the Bayesian model, {posterior.priors.in_words()}.")
         section.draw(
             "The prior and the posterior of tau.", plots.posterior, posterior, level=self.level
         )
@@ -227,6 +243,8 @@ class Report:
         if self.fit.k <= _MOST_ROWS:
             section.draw(f"{caption}.", plots.funnel, self.fit, level=self.level, **options)
         section.say(*said)
+        if made := [text for name, text in _CHECKS.items() if found.get(name)]:
+            section.methods.append(f"We looked for small-study effects by {', '.join(made)}.")
 
     def notes(self, section: Section) -> None:
         section.say(*input_blocks(self.fit))

@@ -23,6 +23,10 @@ def _lines(
     for column, wanted in (("model", models), ("interval", intervals)):
         if wanted is not None:
             wanted = [wanted] if isinstance(wanted, str) else list(wanted)
+            if column == "interval" and not table[column].any():
+                raise DataError(
+                    f"{metric} belongs to an estimate, not to an interval. Leave out intervals."
+                )
             for name in (x for x in wanted or [""] if x not in set(table[column])):
                 raise unknown(f"{column} for this metric,", name, table[column].unique())
             table = table[table[column].isin(wanted)]

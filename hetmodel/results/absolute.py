@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -59,6 +59,12 @@ class Absolute(Summarised):
         level: Of those limits.
         notes: Where the baseline came from, and any limit that had to be cut off.
     """
+
+    legend: ClassVar[tuple[str, ...]] = (
+        "The table has events per 1,000. A negative number needed to treat means fewer events. "
+        "Where "
+        "its limits differ in sign, the interval is all that lies outside them.",
+    )
 
     baseline: float
     risks: Mapping[str, tuple[float, float, float]]
@@ -189,9 +195,17 @@ def absolute(fit: Any, baseline: float | None, level: float) -> Absolute:
         if name == "mu" or not math.isnan(row.lower):
             with np.errstate(divide="ignore", over="ignore"):
                 found = RISKS[studies.measure](studies.scale.natural(np.array(row[:3])), baseline)
+            if not 0.0 <= found[0] <= 1.0:
+                raise UnavailableError(
+                    f"At a baseline of {baseline:g}, this {studies.scale.label} gives an "
+                    f"impossible risk of {found[0]:.3g}. Give a baseline like that of the trials, "
+                    "or use OR."
+                )
             risks[name] = tuple(np.clip(found, 0.0, 1.0).tolist())
             if ((found < 0) | (found > 1)).any():
-                notes.append("A risk would lie outside 0 to 1,000 per 1,000, and is cut off there.")
+                notes.append(
+                    "A limit would lie outside 0 to 1,000 per 1,000, and is cut off there."
+                )
     if studies.measure == "HR":
         notes.append(
             "The hazards are taken as proportional, over the time that the baseline is for."

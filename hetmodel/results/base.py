@@ -28,7 +28,15 @@ V = TypeVar("V")  # float for one fit, and an array for a batch
 
 @dataclass(frozen=True)
 class Interval(Generic[V]):
-    """Limits on the analysis scale: floats for one fit, arrays for a batch."""
+    """Limits on the analysis scale: floats for one fit, arrays for a batch.
+
+    Attributes:
+        lower: The lower limit.
+        upper: The upper limit.
+        level: As a fraction.
+        method: The name of the method that was used.
+        note: Any caveat.
+    """
 
     lower: V
     upper: V
@@ -39,7 +47,15 @@ class Interval(Generic[V]):
 
 @dataclass(frozen=True)
 class Test(Generic[V]):
-    """A statistic and its p-value: floats for one fit, arrays for a batch."""
+    """A statistic and its p-value: floats for one fit, arrays for a batch.
+
+    Attributes:
+        statistic: Its value.
+        df: The degrees of freedom: a pair for F, and None where it has none.
+        p: The p-value.
+        method: The name of the test.
+        note: Any caveat.
+    """
 
     __test__ = False  # not for pytest to collect
 

@@ -13,22 +13,11 @@ from hetmodel.inference.base import POSTERIOR
 from hetmodel.inference.caveats import ORIGINS
 from hetmodel.output import render
 from hetmodel.output.render import Block, Bullets, Grid, level_text, number
+from hetmodel.output.words import in_words
 from hetmodel.results import summary
 from hetmodel.results.base import TESTED, Test
 from hetmodel.results.rows import Rows, rows_of
 
-_METHODS = {
-    "hksj-floor": "Hartung-Knapp",
-    "hksj": "Hartung-Knapp without a floor",
-    "wald": "Wald",
-    "cr2": "cluster-robust",
-    "hts": "Higgins-Thompson-Spiegelhalter",
-    "q-profile": "Q-profile",
-    "profile": "profile likelihood",
-    "propimp": "PropImp",
-    "posterior": "credible",
-    "hdi": "shortest credible",
-}
 _MEANINGS = {
     "tau": "the SD of true effects",
     "tau2_between": "the variance between clusters",
@@ -39,6 +28,8 @@ _MEANINGS = {
     "J2": "the share of individuals' variance that is between studies",
     "M1": "tau / (tau + |mean|): at 50%, the two are equal",
 }
+TOO_NARROW = "intervals are too narrow"
+_AGREE = "The studies agree more closely than chance predicts"
 _SUBJECTS = {"mu": "mean", "prediction": "range"}
 # How the notes begin that change the reading of a result.
 _CAUTIONS = (
@@ -51,10 +42,6 @@ _CAUTIONS = (
     "Rows share a control",
     "Repeated study",
 )
-
-
-def in_words(method: str) -> str:
-    return _METHODS.get(method, method)
 
 
 def participants(studies: Studies) -> str:
@@ -109,17 +96,30 @@ def key_rows(fit: Any, level: float, methods: Any = None) -> Rows:
     return rows_of(fit, level, methods, only=(*key_names(fit), *(methods or ())))
 
 
+def row_cautions(rows: Rows) -> list[str]:
+    notes = {subject: rows[name].note for name, subject in _SUBJECTS.items() if name in rows}
+    idle = ("Not estimable", "One study")
+    return [
+        f"{x.capitalize()}: {note}"
+        for x, note in notes.items()
+        if note and not note.startswith(idle)
+    ]
+
+
 def cautions(fit: Any, rows: Rows, level: float) -> list[str]:
     """What changes the reading of the mean and the range of true effects."""
-    found = [x for x in fit.notes if x.startswith(_CAUTIONS) or "intervals are too narrow" in x]
+    found = [x for x in fit.notes if x.startswith(_CAUTIONS) or TOO_NARROW in x]
     found = [x[9].upper() + x[10:] if x.startswith("Caution: ") else x for x in found]
     if rows["mu"].method == "hksj-floor":
         found.append(summary.wider_mean(fit, level, ""))
-    found += [
-        f"{subject.capitalize()}: {rows[name].note}"
-        for name, subject in _SUBJECTS.items()
-        if name in rows and rows[name].note and not rows[name].note.startswith("Not estimable")  # type: ignore[union-attr]
-    ]
+    found += row_cautions(rows)
+    if "tau" in rows and rows["tau"].upper == 0:
+        found.append(f"{_AGREE}, so the interval for tau is empty, and shown as 0 to 0.")
+    if "prediction" in rows and rows["prediction"][1:3] == rows["mu"][1:3]:
+        found.append(
+            "The range of true effects is only the interval for the mean, its floor. These few "
+            "studies happen to agree; others may not."
+        )
     if "I2_Q" in rows and "prediction" not in rows and fit.k > 1 and fit.test("Q").p < 0.1:
         found.append(
             "The model assumes one true effect, but the studies differ "
@@ -176,6 +176,7 @@ def blocks(fit: Any, level: float, methods: Any = None) -> list[Block]:
     warned = cautions(fit, rows, level)
     others = [x for x in fit.notes if not any(x[10:] == y[1:] or x == y for y in warned)]
     measures = {name: row for name, row in rows.items() if name not in _SUBJECTS and fit.k > 1}
+    others += [rows["mu"].note] * (fit.k == 1 and bool(rows["mu"].note))
     title = f"{studies.title}\n" * bool(studies.title)
     if unused := len(studies.record.origin.arms) * (studies.batch.counts is not None):
         others.append(f"The counts at the top leave out {plural(unused)} that gave no effect.")

@@ -45,7 +45,12 @@ class VarianceSplit:
 
 
 class Fit(Result[float], Summarised):
-    """A model fitted to `studies`. Printing it gives the summary."""
+    """A model fitted to one meta-analysis. Printing it gives the summary.
+
+    Attributes:
+        model: The model, with its settings.
+        studies: What it was fitted to.
+    """
 
     studies: Studies
     _given_notes: tuple[str, ...]

@@ -112,7 +112,11 @@ class Posterior(Fit):
             parameter: "mu" or "tau".
         """
         parameter, priors = choose("parameter", parameter, ("mu", "tau")), self.priors
-        if isinstance(priors.mu, Flat) or self.inference.batch.design is not None:
+        if self.inference.batch.design is not None:
+            raise UnavailableError(
+                "A Bayes factor needs proper priors, and a regression's slopes have flat ones."
+            )
+        if isinstance(priors.mu, Flat):
             raise UnavailableError(
                 "A Bayes factor needs proper priors, and a flat one is not. Give "
                 "mu_prior=Normal(...)."

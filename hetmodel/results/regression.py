@@ -347,7 +347,10 @@ class Regression(Frozen, Summarised):
             level: Of the intervals that it describes.
         """
         rows = rows_of(self.centre, level, only=["mu"]) | self._rows(level)
-        terms = listing(self.design.names[1:], 50)
+        levels = {x: f" (against {next(iter(y))})" for x, y in self.design.levels.items()}
+        given = self.design.given
+        names = [given] if isinstance(given, str) else given
+        terms = listing((x + levels.get(x, "") for x in names if self.design.slopes), 50)
         said = f"The mean was regressed on {terms}, so heterogeneity is residual." * bool(terms)
         if terms and self._bayesian:
             said += " The slopes had flat priors, and mu is the mean at the moderators' means."
@@ -371,6 +374,7 @@ class Regression(Frozen, Summarised):
             said = f"Test of the moderators: {'; '.join(map(test_text, tests))}"
             lines.append(". ".join(filter(None, (said, self.omnibus().note))))
         lines.append(f"Share of tau2 explained (R2): {render.percent(self.r2)}")
+        lines[-1] += f", which leaves {render.number(self.tau2, 3)}"
         _, *residual = summary.rows_blocks(studies.scale, self._rows(level), level)
         return [
             summary.title(studies, f"Meta-regression, {self.model.title}"),

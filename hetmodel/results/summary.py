@@ -252,7 +252,7 @@ def methods_text(fit: Any, rows: Rows, level: float, regression: str = "") -> st
     studies, design = fit.studies, fit.inference.batch.design
     scale = f"on the {studies.scale.analysis_label} scale with hetmodel {VERSION}."
     parts = [f"We combined {counted(studies)} {scale}", fit.model.describe(fit)]
-    if math.isnan(fit.tau2):
+    if math.isnan(fit.tau2) or (fit.k == 1 and not fit.model.random):
         parts = [f"We analysed one study {scale} Heterogeneity could not be estimated."]
     if design is not None:
         parts.append(

@@ -132,3 +132,20 @@ def test_an_example_never_replaces_ones_work(command, tmp_path, monkeypatch):
     assert "stroke_gaps" in command("example")
     Path("bcg.csv").write_text("mine")
     assert "exists" in command("example", "bcg", code=2) and Path("bcg.csv").read_text() == "mine"
+
+
+def test_a_baseline_loses_no_outcome_and_exports_keep_their_sentences(command, tmp_path):
+    path, out = review(tmp_path / "review.xlsx"), tmp_path / "t.docx"
+    options = ("--analysis", "all", "--measure", "RR,MD", "--combine-arms", "--baseline", "median")
+    found = command.json("fit", path, *options, "-o", out)["analyses"]
+    assert {name: bool(x["absolute"]) for name, x in found.items()} == {
+        "Stroke": True,
+        "Pain": False,
+        "Survival": False,
+    }
+    document = docx.Document(out)
+    assert any(x.text.startswith("Stroke: Number needed to treat") for x in document.paragraphs)
+    first = [x.text for x in document.tables[0].rows[1].cells]
+    assert first[:3] == ["Stroke", "mean", "0.4625"] and "Hartung-Knapp" in first
+    command("fit", hm.datasets.path("bcg"), "--measure", "RR", "--by", "allocation", "-o", out)
+    assert any("Test for differences" in x.text for x in docx.Document(out).paragraphs)

@@ -313,3 +313,9 @@ def test_a_very_large_tau_and_an_empty_sum():
     assert (found.lower < fit.mu < found.upper, "very large" in found.note) == (True, True)
     fit = hm.fit(two([0, 0], 10, [0, 0], [10, 12], "RD"), "MH")
     assert (np.isnan(limits(fit, "mu")).all(), "no interval" in fit.notes[-1]) == (True, True)
+
+
+def test_a_replicate_without_any_event_has_no_posterior():
+    model = hm.Bayesian(likelihood="counts", engine="exact")
+    fits = model.fit_many(events1=[[0, 0], [1, 3]], n1=50, events2=[[0, 0], [4, 2]], n2=50)
+    assert np.isnan([fits.mu, fits.se]).tolist() == [[True, False]] * 2

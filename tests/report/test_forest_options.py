@@ -148,3 +148,13 @@ def test_a_simulations_lines_are_chosen_merged_and_never_of_one_colour():
         result.pivot("coverage", values=x).iloc[0, 0] for x in ("value", "mcse", "both")
     )
     assert text == f"{value:.3f} ({error:.3f})" and text in str(result)
+
+
+def test_footnotes_are_true_and_carry_the_means_caveat():
+    def text(fit):
+        return " ".join(x.get_text() for x in hm.plots.forest(fit).texts)
+
+    assert "‡" not in text(hm.fit(frame("OR", **TABLE), "Peto"))
+    clustered = hm.Studies([0.1, 0.5, 0.2, 0.4, 0.3, 0.31], [0.1] * 6, cluster=list("aabbcc"))
+    fit = hm.fit(clustered)
+    assert fit.interval("mu").note in text(fit) and "too narrow" in text(hm.fit(clustered, "REML"))

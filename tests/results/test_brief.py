@@ -70,3 +70,9 @@ def test_a_common_effect_and_a_posterior(bcg):
 def test_studies_show_as_a_table_in_a_notebook():
     html = hm.Studies([1, np.nan, 2], [1, 1, 1], labels=["<i>$a$", "b", "c"])._repr_html_()
     assert "&lt;i&gt;$a$</td>" in html and html.count("<tr>") == 3 and "<li>b: " in html
+
+
+def test_studies_that_agree_by_chance_are_no_proof():
+    text = said(hm.fit(hm.Studies([0.3, 0.301, 0.3], [0.1, 0.2, 0.1])))
+    assert "interval for tau is empty" in text and "only the interval for the mean" in text
+    assert "only the interval" not in said(hm.fit(hm.Studies([0.3, 1.9, -0.9], [0.1, 0.2, 0.1])))
