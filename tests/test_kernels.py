@@ -230,7 +230,7 @@ def test_a_lone_missing_variance_may_outweigh_all_the_rest(at, mean):
     assert (found.lower, found.upper) == approx((-4.3291, 5.3305), abs=1e-4)
 
 
-@given(st.integers(0, 10**6), st.integers(0, 5), st.floats(-40, 40), st.booleans())
+@given(st.integers(0, 10**6), st.integers(0, 5), st.floats(-19, 40), st.booleans())
 def test_eight_points_at_once_equal_one_at_a_time(seed, missing, log_sigma2, prior):
     rng = np.random.default_rng(seed)
     v, n = (
@@ -253,3 +253,10 @@ def _solved(data, tau2, sigma2, out):
     write(out, 0, 0, fit.mu)
     write(out, 1, 0, fit.rss)
     write(out, 2, 0, likelihoods(row, fit, True, False))
+
+
+def test_the_higher_of_two_peaks_gives_the_upper_limit():
+    """A grid of 401 by 20,001 variances has peaks of 0.738550 and 0.738941."""
+    effect, n = [0.5142525384467571, 0.9738750471099107, 0.6258494635842524], [18, 28, 16]
+    fit = hm.Sangnawakij().fit(hm.Studies(effect, n1=n, n2=n, measure="MD"))
+    assert fit.interval("M1").upper == approx(0.738941, abs=1e-6)

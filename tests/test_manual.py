@@ -96,7 +96,8 @@ def test_every_public_name_explains_each_parameter():
         made = inspect.isclass(thing) and issubclass(thing, returned)
         wanted = [] if made else [x for x in inspect.signature(thing).parameters if x != "self"]
         listed = re.findall(
-            r"(?m)^    \**(\w+): ", (inspect.getdoc(thing) or "").partition("Args:")[2]
+            r"(?m)^    \**(\w+): ",
+            (inspect.getdoc(thing) or "").partition("Args:")[2].partition("\n\n")[0],
         )
         if not thing.__doc__ or listed != wanted:
             lacking.append((thing.__qualname__, wanted, listed))

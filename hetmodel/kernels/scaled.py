@@ -10,7 +10,18 @@ from __future__ import annotations
 import math
 
 from hetmodel.kernels.jit import Array, inner, kernel
-from hetmodel.kernels.lanes import Lanes, at_least, at_most, exp, log, ramp, sqrt, where
+from hetmodel.kernels.lanes import (
+    Lanes,
+    at_least,
+    at_most,
+    exp,
+    largest,
+    log,
+    or_else,
+    ramp,
+    sqrt,
+    where,
+)
 from hetmodel.kernels.likelihood import Line, peaks, scaled_line
 from hetmodel.kernels.profile import above_floor, crossing
 from hetmodel.kernels.rows import Data, likelihoods, load, residual_df, scratch, solve_lanes
@@ -49,12 +60,23 @@ def _spent(u: Lanes, context: tuple) -> Lanes:
 
 @inner
 def _best_spent(context: tuple) -> Lanes:
-    """Each lane's least `_spent`: a grid, then golden sections around its best point."""
-    best, least = ramp(0.0, 0.0), ramp(math.inf, 0.0)
-    for j in range(9):
-        value = _spent(ramp(j / 8.0, 0.0), context)
-        best, least = where(value < least, j / 8.0, best), at_most(least, value)
-    left, right = at_least(best - 0.125, 0.0), at_most(best + 0.125, 1.0)
+    """Each lane's least `_spent`. An upper limit can have two dips: the grid finds both."""
+    first, last = ramp(math.nan, 0.0), ramp(0.0, 0.0)
+    before, here = ramp(math.inf, 0.0), _spent(last, context)
+    for j in range(17):
+        after = _spent(ramp((j + 1) / 16.0, 0.0), context) if j < 16 else ramp(math.inf, 0.0)
+        dip = where(here > after, 0.0, here < before)
+        first, last = or_else(first, where(dip, j / 16.0, math.nan)), where(dip, j / 16.0, last)
+        before, here = here, after
+    least = _refined(last, context)
+    return at_most(least, _refined(first, context)) if largest(last - first) > 0.0 else least
+
+
+@inner
+def _refined(best: Lanes, context: tuple) -> Lanes:
+    """By golden sections around a point of that grid."""
+    least = _spent(best, context)
+    left, right = at_least(best - 0.0625, 0.0), at_most(best + 0.0625, 1.0)
     for _ in range(18):
         far = where(right - best > best - left, right, left)
         u = best + 0.381966011250105 * (far - best)
@@ -84,7 +106,7 @@ def _limit(x: Lanes, context: tuple) -> Lanes:
     return where(slack > -1e-7, value, math.inf)  # there may be a gap between two peaks
 
 
-_lowest = lanes_minimiser(_limit, 8)
+_lowest = lanes_minimiser(_limit, 4)
 
 
 @kernel

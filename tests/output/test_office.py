@@ -20,7 +20,9 @@ def test_tables_are_on_the_natural_scale_and_text_stays_text(bcg, tmp_path, endi
     path, fit = tmp_path / f"a.{ending}", hm.fit(bcg)
     hm.export(fit, path, digits=3)
     rows = {row[0]: row[1:] for row in cells(path)}
-    assert [float(x) for x in rows["mu"][:3]] == approx([0.489, 0.330, 0.726], abs=5e-4)
+    assert [float(x) for x in rows["mu" if ending == "xlsx" else "mean"][:3]] == approx(
+        [0.489, 0.330, 0.726], abs=5e-4
+    )
     assert (float(rows["tau2"][0]), rows["tau2"][3]) == (approx(0.313, abs=5e-4), "log risk ratio")
     hm.export(fit, path, natural=False)
     assert float(cells(path)[1][1]) == approx(fit.mu, 1e-4)
