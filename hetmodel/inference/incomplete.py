@@ -30,7 +30,7 @@ _ONE_SIGMA2 = (
 )
 _POOLED = (
     "Where SDs differ, this sets tau2 against the pooled variance of the studies that report one, "
-    "taken as known."
+    "taken as known, and so can cover far too little."
 )
 _Rows = Callable[[Family, Array], Array]
 
