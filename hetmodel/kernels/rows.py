@@ -42,8 +42,10 @@ class Row(NamedTuple):
     centre: float  # subtracted from the effects
     dof: float
     pooled: float
-    rival: float  # the centred effect of the largest study without a variance,
-    parity: float  # which is more precise than the centre where sigma2 is below this
+    # The centred effect of the most precise study: the first if sigma2 is below `parity`.
+    best_missing: float
+    best_known: float
+    parity: float
 
 
 class Solution(NamedTuple):
@@ -73,23 +75,23 @@ def scratch(data: Data) -> Array:
 
 @inner
 def load(data: Data, r: int, s: Array) -> Row:
-    """Pack replicate r into the scratch array, centred on its most precise study."""
+    """Pack replicate r, centred on the first study without a variance, or the most precise."""
     effect, variance, unit, extras, design = data
     rv, ru, re = min(r, len(variance) - 1), min(r, len(unit) - 1), min(r, len(extras) - 1)
     p = design.shape[1]
     n = missing = 0
-    centre, least, rival, least_unit = 0.0, math.inf, 0.0, math.inf
+    centre, known, least, unknown, least_unit = 0.0, 0.0, math.inf, 0.0, math.inf
     for i in range(effect.shape[1]):
         y, v, u = effect[r, i], variance[rv, i], 0.0
         if math.isnan(y):
             continue
         if math.isnan(v):
             v, u = 0.0, unit[ru, i]
-            missing += 1
+            centre, missing = centre if missing else y, missing + 1
             if u < least_unit:
-                rival, least_unit = y, u
+                unknown, least_unit = y, u
         elif v < least:
-            centre, least = y, v
+            known, least = y, v
         s[Y, n], s[V, n], s[U, n] = y, v, u
         for j in range(p):
             s[X + j, n] = design[i, j]
@@ -100,12 +102,12 @@ def load(data: Data, r: int, s: Array) -> Row:
         for j in range(p):
             s[X + j, n] = design[-1, j]
         m += 1
-    if p or missing == n:
-        centre = 0.0 if p else rival
+    centre = 0.0 if p else centre if missing else known
     for i in range(m):
         s[Y, i] -= centre
     dof, pooled, parity = extras[re, 0], extras[re, 1], least / least_unit if missing else 0.0
-    return Row(borrowed(s), n, m, p, missing, centre, dof, pooled, rival - centre, parity)
+    unknown, known = unknown - centre, known - centre
+    return Row(borrowed(s), n, m, p, missing, centre, dof, pooled, unknown, known, parity)
 
 
 @inner
@@ -231,7 +233,7 @@ def solve_lanes(row: Row, tau2: Lanes, sigma2: Lanes, restricted: bool) -> Solut
     s, product = row.s, ramp(1.0, 0.0)
     w0 = w1 = w2 = q0 = q1 = q2 = twos = ramp(0.0, 0.0)
     within = sigma2 if row.missing else w0
-    shift = where(within < row.parity, row.rival, 0.0)
+    shift = where(within < row.parity, row.best_missing, row.best_known)
     for i in range(row.n):
         y, w = s[Y, i] - shift, 1.0 / (s[V, i] + within * s[U, i] + tau2)
         wy, product = w * y, product * w

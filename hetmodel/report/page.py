@@ -267,10 +267,12 @@ def write_report(
             raise DataError(
                 " ".join(["No outcome can be analysed.", *map(": ".join, errors.items())])
             )
-        chapters = [
-            writer.findings(fits, errors),
-            *(writer.chapter(x, name) for name, x in fits.items()),
-        ]
+        chapters = [writer.findings(fits, errors)]
+        for name, found in fits.items():
+            try:
+                chapters.append(writer.chapter(found, name))
+            except DataError as error:
+                raise DataError(f"Outcome {name!r}: {error}") from None
     else:
         chapters = [writer.chapter(fit if isinstance(fit, Regression) else _fitted(fit))]
     word = Path(path).suffix.lower() == ".docx"
