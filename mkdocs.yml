@@ -33,7 +33,7 @@ plugins:
               - "!^(_|blocks|details|contrast|batch|record|grids|label$|differences|per_thousand)"
               - "!^(corrects_zeros|exact|for_batches|without_sampling|prepare|tau2_variance|catalogue|assumption)$"
 nav:
-  - index.md
+  - Start: index.md
   - Tutorials:
       - notebooks/missing_variances.md
       - notebooks/estimator_comparison.md

@@ -58,14 +58,13 @@ def speed():
     )
     rows = [
         {"job": job, "hetmodel": duration(ours), "`rma.mv`": duration(theirs)}
-        | {"times faster": f"{theirs / ours:,.0f}", "target": target}
-        for job, ours, theirs, target in (
-            ("konstantopoulos2011, in a batch", batch / 5000, metafor(schools, 9, "FALSE"), "500"),
+        | {"times faster": f"{theirs / ours:,.0f}"}
+        for job, ours, theirs in (
+            ("konstantopoulos2011, in a batch", batch / 5000, metafor(schools, 9, "FALSE")),
             (
                 "one fit of 2,000 effects; sparse",
                 seconds(lambda: one(large).mu, 9),
                 metafor(large, 1, "TRUE"),
-                "1,000",
             ),
         )
     ]
@@ -79,7 +78,7 @@ def speed():
             dict(
                 zip(
                     rows[0],
-                    ("100,000 effects with `cr2`: peak memory", peak, "", "", "1 GB"),
+                    ("100,000 effects with `cr2`: peak memory", peak, "", ""),
                     strict=True,
                 )
             ),

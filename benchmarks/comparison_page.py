@@ -7,7 +7,14 @@ from hetmodel.report import canvas
 
 ADVISED = {"rare events": "GLMM", "clusters": "multilevel"}
 ADVISED |= dict.fromkeys(("half the SDs missing", "all SDs missing"), "Sangnawakij")
-HEADERS = {"mu": "mean", "prediction": "prediction", "tau2": "τ²", "J2": "J²", "M1": "M1"}
+HEADERS = {
+    "mu": "mean",
+    "prediction": "prediction",
+    "tau2": "τ²",
+    "I2_A": "I²_A",
+    "J2": "J²",
+    "M1": "M1",
+}
 TWINS = ("DL", "MH-random")  # which the table leaves out, as they follow REML
 
 
@@ -46,11 +53,11 @@ def show_all(table):
     usual, rows = table[table["default"] & ~table["model"].isin(TWINS)], []
     for (kind, model), part in usual.groupby(["data", "model"], sort=False):
         least = 100 * part.groupby("quantity")["coverage"].min()
-        cells = {y: f"{least[x]:.0f}" if x in least else "" for x, y in HEADERS.items()}
-        cells = {name: f"**{x}**" if x and int(x) < 90 else x for name, x in cells.items()}
+        cells = {y: f"{least[x]:.1f}" if x in least else "" for x, y in HEADERS.items()}
+        cells = {name: f"**{x}**" if x and float(x) < 90 else x for name, x in cells.items()}
         means = part[part["quantity"] == "mu"]
         bias = max(means.loc[means["k"] == 30, "bias"], key=abs)
-        rows.append({"data": kind, "model": model} | cells | {"bias of the mean": f"{bias:+z.2f}"})
+        rows.append({"data": kind, "model": model} | cells | {"bias": f"{bias:z.2f}"})
     show("comparison", rows)
     figure(table, "mu", {"wald": "information matrix (Wald)", "calibrated": "calibrated"})
     figure(table, "prediction", {"normal": "information matrix (normal)", "hts": "hts"})

@@ -35,15 +35,14 @@ for events, risk in (("rare (0.5 to 5%)", [0.005, 0.05]), ("common (10 to 40%)",
 show("counts", rows)
 
 rows, FILES = [], HERE.parent / "tests" / "data" / "files"
-for name, measure, roles, call, target in (
+for name, measure, roles, call in (
     (
         "nielweise2007",
         "OR",
         {"events1": "ai", "n1": "n1i", "events2": "ci", "n2": "n2i"},
         "ai=ai, n1i=n1i, ci=ci, n2i=n2i, model='CM.EL'",
-        "20,000",
     ),
-    ("pritz1997", "PLO", {"events": "xi", "n": "ni"}, "xi=xi, ni=ni", "500"),
+    ("pritz1997", "PLO", {"events": "xi", "n": "ni"}, "xi=xi, ni=ni"),
 ):
     table = pd.read_csv(file := FILES / f"{name}.csv")
     counts = {role: np.tile(table[column], (4000, 1)) for role, column in roles.items()}
@@ -59,5 +58,5 @@ for name, measure, roles, call, target in (
             "`rma.glmm`": duration(theirs),
         }
     )
-    rows[-1] |= {"times faster": f"{theirs / ours:,.0f}", "target": target}
+    rows[-1] |= {"times faster": f"{theirs / ours:,.0f}"}
 show("counts-speed", rows)

@@ -42,7 +42,7 @@ show(
     "lin-speed",
     "Lin's Table 2 at full size (18 settings, 10,000 replicates, 1,000 resamples) takes "
     f"{duration(ours)}. One NumPy thread needs {duration(theirs)} to draw its normal variates "
-    f"(timed on 20 million of them), so the ratio is {ours / theirs:.2f}; the target is 2 or less.",
+    f"(timed on 20 million of them), so the ratio is {ours / theirs:.2f}.",
 )
 
 

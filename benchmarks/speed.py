@@ -59,13 +59,12 @@ def main():
     means = rng.normal(0.5, np.sqrt(4 / n + 0.1))
     rows = []
 
-    def row(what, ours, peer, theirs, target):
+    def row(what, ours, peer, theirs):
         rows.append(
             {"job": what, "hetmodel": duration(ours), "peer": peer, "its time": duration(theirs)}
         )
         rows[-1] |= {
             "times faster": f"{(ratio := theirs / ours):,.{(ratio < 20) + (ratio < 2)}f}",
-            "target": target,
         }
 
     def batch(model, **arrays):
@@ -101,38 +100,30 @@ def main():
         metafor_seconds(y[:300], v[:300], "rma(y, v)"),
         batch(hm.REML(), effect=y, variance=v),
     )
-    row("`REML().fit_many`, per fit", reml, "metafor `rma`", rma, "15,000")
+    row("`REML().fit_many`, per fit", reml, "metafor `rma`", rma)
     row(
         "`REML().fit_many`, per fit",
         reml,
         "PyMARE",
         pymare(estimators.VarianceBasedLikelihoodEstimator(method="reml"), y=y, v=v),
-        "40",
     )
     dl, theirs = (
         batch(hm.DL(), effect=y, variance=v),
         pymare(estimators.DerSimonianLaird(), y=y, v=v),
     )
-    row("`DL().fit_many`, per fit", dl, "PyMARE", theirs, "6")
+    row("`DL().fit_many`, per fit", dl, "PyMARE", theirs)
     once = min(seconds(lambda x=x: (y[:x].max(), v[:x].max()), 9) / x for x in SIZES)
-    row("`DL().fit_many`, per fit", dl, "reading its two arrays once", once, "the limit is 1")
+    row("`DL().fit_many`, per fit", dl, "reading its two arrays once", once)
     theirs = pymare(estimators.SampleSizeBasedLikelihoodEstimator(method="ml"), y=means, n=n)
     row(
         "`Sangnawakij().fit_many`, per fit",
         batch(hm.Sangnawakij(), effect=means, n=n),
         "PyMARE",
         theirs,
-        "20",
     )
-    row("one `REML().fit(Studies(y, v))`", each(lambda fit: fit.mu), "metafor `rma`", rma, "50")
+    row("one `REML().fit(Studies(y, v))`", each(lambda fit: fit.mu), "metafor `rma`", rma)
     theirs = metafor_seconds(y[:300], v[:300], "confint(rma(y, v))")
-    row(
-        "one fit and its `table()`",
-        each(lambda fit: fit.table()),
-        "`rma` and `confint`",
-        theirs,
-        "5",
-    )
+    row("one fit and its `table()`", each(lambda fit: fit.table()), "`rma` and `confint`", theirs)
 
     many = hm.Studies(y[:10].ravel(), v[:10].ravel())
     theirs = metafor_seconds(many.effect[None], many.variance[None], "leave1out(rma(y, v))")
@@ -141,7 +132,6 @@ def main():
         seconds(lambda: hm.leave_one_out(hm.REML().fit(many)).table()),
         "metafor `leave1out`",
         theirs,
-        "200",
     )
 
     show("speed", rows)
@@ -152,14 +142,14 @@ def main():
         effect[:300], variance[:300], "{f <- rma(y, v); confint(f); predict(f)}"
     )
     partly = np.where(np.arange(k) < 0.4 * k, np.nan, variance)
-    for name, model, known, target in (
-        ("REML", hm.REML(), variance, "600"),
-        ("Sangnawakij, no variances", hm.Sangnawakij(), None, "100"),
-        ("Sangnawakij, 40% missing", hm.Sangnawakij(), partly, "50"),
-        ("exact posterior", hm.Bayesian(engine="exact"), variance, "150"),
+    for name, model, known in (
+        ("REML", hm.REML(), variance),
+        ("Sangnawakij, no variances", hm.Sangnawakij(), None),
+        ("Sangnawakij, 40% missing", hm.Sangnawakij(), partly),
+        ("exact posterior", hm.Bayesian(engine="exact"), variance),
     ):
         ours = seconds(partial(whole_replicates, model, effect, known, sizes)) / len(effect)
-        row(name, ours, "metafor", theirs, target)
+        row(name, ours, "metafor", theirs)
     show("whole-replicates", rows)
 
     rows.clear()
@@ -170,12 +160,12 @@ def main():
         "confint(f); predict(f)"
     )
     theirs, fit = seconds(lambda: rscript(job)), ("fit", file, "--measure", "RR")
-    for name, arguments, cold, target in (
-        ("`hetmodel fit` on bcg, empty cache", fit, True, "1"),
-        ("`hetmodel fit` on bcg, warm", fit, False, "1"),
-        ("`hetmodel demo --engine exact`, empty cache", ("demo", "--engine", "exact"), True, "0.2"),
+    for name, arguments, cold in (
+        ("`hetmodel fit` on bcg, empty cache", fit, True),
+        ("`hetmodel fit` on bcg, warm", fit, False),
+        ("`hetmodel demo --engine exact`, empty cache", ("demo", "--engine", "exact"), True),
     ):
-        row(name, seconds(partial(command, arguments, cold)), "`Rscript`", theirs, target)
+        row(name, seconds(partial(command, arguments, cold)), "`Rscript`", theirs)
     show("first-run", rows)
 
 

@@ -47,8 +47,8 @@ for name, studies in MISSING.items():
     note(name, hm.Sangnawakij().fit(studies), skip=("bootstrap", "pivot"))
 found["iteration"] = [*hm.Sangnawakij().iterate(hm.datasets.load("lung_surgery")).trace.iloc[3]]
 found["resampled"] = [x.p for x in hm.fit(KNOWN["plain"]).tests(resamples=50).values()]
-many = np.random.default_rng(1).normal(0, 1, (64, 3))
-found["batch"] = hm.REML().fit_many(many, [0.1, 0.5, 1.0]).mu.tolist()
+many = np.random.default_rng(1).normal(0, 1, (67, 11))
+found["batch"] = hm.REML().fit_many(many, np.linspace(0.1, 1, 11)).mu.tolist()
 table = pd.DataFrame(
     {"yi": [0.1, 0.9, -0.4, 0.5, 1.4], "vi": 0.05, "x": [1, 2, 3, 5, 8], "paper": list("aabbc")}
 )

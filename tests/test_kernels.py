@@ -171,10 +171,12 @@ def test_a_wrong_setting_is_named():
     )
 
 
-@pytest.mark.parametrize("model", [hm.REML(), hm.ML()])
-def test_eight_fits_at_once_equal_single_ones_wherever_they_stand(model):
+@pytest.mark.parametrize(
+    ("model", "k"), [(hm.REML(), 6), (hm.ML(), 6), (hm.REML(), 13), (hm.DL(), 8)]
+)
+def test_eight_fits_at_once_equal_single_ones_wherever_they_stand(model, k):
     rng = np.random.default_rng(3)
-    v = 10 ** (rng.uniform(0, 6, (4000, 1)) * rng.uniform(-1, 0, (4000, 6)))
+    v = 10 ** (rng.uniform(0, 6, (4000, 1)) * rng.uniform(-1, 0, (4000, k)))
     y = rng.standard_t(1.5, v.shape) * np.sqrt(v + rng.choice([0, 0.01, 1], (4000, 1)))
     y[rng.random(v.shape) < 0.3] = np.nan
     y[:5] = 1.0
