@@ -74,7 +74,8 @@ def defaults(design, model):
             table = hm.simulate({"design": design | {"tau2": 0.1}, "run": run}).table()
         except hm.DataError:
             continue
-        found |= {quantity: x for x in table["interval"] if x}
+        if method := table["interval"].max():  # the other rows name none
+            found[quantity] = method
     return found
 
 

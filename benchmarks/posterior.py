@@ -14,7 +14,8 @@ from scipy import stats
 import hetmodel as hm
 from hetmodel.bayes.compat import library
 
-sys.path[:0] = [str(HERE.parent / "tests" / x) for x in ("", "bayes")]
+sys.path.insert(0, str(HERE.parent / "tests"))
+sys.path.insert(0, str(HERE.parent / "tests" / "bayes"))
 from test_bayes_exact import calibration_p_values
 from test_bayes_pymc import agreement as gap
 

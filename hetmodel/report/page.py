@@ -125,7 +125,12 @@ class _Writer:
             for name, x in rows.iterrows()
         )
         if len(rows):
-            chapter.finding = f"Across {brief.size_text(regression.studies)}, the {regression.studies.scale.analysis_label} changes by these amounts a unit, with {render.level_text(self.level)} intervals: {'; '.join(slopes)}."
+            scale, percent = regression.studies.scale, render.level_text(self.level)
+            chapter.finding = (
+                f"Across {brief.size_text(regression.studies)}, each term changes the "
+                f"{scale.analysis_label} by this much a unit, with {percent} intervals: "
+                f"{'; '.join(slopes)}."
+            )
         chapter.cautions += [
             "An association between studies does not show a cause, nor what holds for individuals."
         ]

@@ -44,11 +44,11 @@ class Simulation(Summarised):
     notes: tuple[str, ...] = ()
 
     def table(self) -> pd.DataFrame:
-        """A row for each scenario, model, quantity, interval and metric, with `value` and `mcse`."""
+        """A row per scenario, model, quantity, interval and metric, with `value` and `mcse`."""
         return self._table.copy()
 
     def pivot(self, metric: str, quantity: str = "mu", values: str = "value") -> pd.DataFrame:
-        """One metric of one quantity: a row per scenario, and a column per model and interval.
+        """One metric of one quantity: a row per scenario, a column per model and interval.
 
         Args:
             metric: Such as "coverage" or "bias".

@@ -52,7 +52,7 @@ def by_hand(keep):
 @pytest.mark.parametrize("high", [True, False])
 def test_from_a_workbook_to_a_word_report(command, tmp_path, high):
     options = shlex.split(
-        '--analysis all --measure RR,MD --combine-arms --risk-of-bias "Risk of bias" --arms Drug Placebo'
+        '--analysis all --measure RR,MD --combine-arms --risk-of-bias "Risk of bias"'
     )
     options += [] if high else ["--exclude", "Risk of bias=High"]
     command("report", review(tmp_path / "review.xlsx"), *options, "-o", tmp_path / "report.docx")

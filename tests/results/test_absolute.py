@@ -86,5 +86,5 @@ def test_impossible_risks_and_wrong_baselines(bcg, partly):
         one("HR", 1, 0.5, 2).absolute()
     with pytest.raises(hm.UnavailableError, match="not for MD"):
         hm.fit(partly).absolute(0.1)
-    with pytest.raises(hm.UnavailableError, match="impossible risk of -0.01"):
+    with pytest.raises(hm.UnavailableError, match=r"impossible risk of -0\.01"):
         one("RD", -0.02, -0.03, -0.01).absolute(0.01)

@@ -19,7 +19,8 @@ def test_the_lead_is_true_for_each_measure(measure, effects):
     fit = hm.fit(hm.Studies(effects, np.full(len(effects), 0.004), measure=measure))
     scale, text = fit.studies.scale, said(fit)
     mean = re.search(
-        r": (\S+), 95% interval (\S+) to ([^ ,]+)(?:, p [=<] (\S+))? Range of true effects: (\S+) to (\S+)",
+        r": (\S+), 95% interval (\S+) to ([^ ,]+)(?:, p [=<] (\S+))? "
+        r"Range of true effects: (\S+) to (\S+)",
         text,
     )
     want = scale.natural(np.array([fit.mu, *limits(fit, "mu"), *limits(fit, "prediction")]))
