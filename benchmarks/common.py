@@ -1,5 +1,6 @@
 """Timing, calling R, and putting a result into its place in docs/."""
 
+import os
 import re
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pandas as pd
 
 import hetmodel as hm
 
+os.environ.setdefault("HETMODEL_KERNELS", "compiled")  # as in any long job
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
 

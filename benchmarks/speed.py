@@ -47,6 +47,7 @@ def whole_replicates(model, effect, variance, sizes):
 def command(arguments, cold):
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | ({"NUMBA_CACHE_DIR": folder} if cold else {})
+        environment["HETMODEL_KERNELS"] = "auto"
         program = Path(sys.executable).with_name("hetmodel")
         subprocess.run([program, *arguments], capture_output=True, check=True, env=environment)
 
@@ -71,15 +72,15 @@ def main():
         def fit(size):
             return model.fit_many(**{name: x[:size] for name, x in arrays.items()}).mu
 
-        return min(seconds(lambda size=size: fit(size), 9) / size for size in SIZES)
+        return min(seconds(lambda size=size: fit(size), 25) / size for size in SIZES)
 
-    def pymare(estimator, **arrays):
+    def pymare(estimator, repeats=2, **arrays):
         return min(
             seconds(
                 lambda size=size: estimator.fit(
                     X=np.ones((k, 1)), **{name: x[:size].T for name, x in arrays.items()}
                 ),
-                2,
+                repeats,
             )
             / size
             for size in SIZES
@@ -109,7 +110,7 @@ def main():
     )
     dl, theirs = (
         batch(hm.DL(), effect=y, variance=v),
-        pymare(estimators.DerSimonianLaird(), y=y, v=v),
+        pymare(estimators.DerSimonianLaird(), 25, y=y, v=v),
     )
     row("`DL().fit_many`, per fit", dl, "PyMARE", theirs)
     once = min(seconds(lambda x=x: (y[:x].max(), v[:x].max()), 9) / x for x in SIZES)

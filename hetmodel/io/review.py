@@ -30,7 +30,7 @@ _OUTCOME = ("outcome", "outcomes", "endpoint", "outcomename")
 
 
 def _is_one_outcome(found: Studies | DataError) -> bool:
-    """A row for each study, or clusters: a column of outcomes is then only a moderator."""
+    """With a row for each study, a column of outcomes is only a moderator."""
     return isinstance(found, Studies) and not any(
         x.startswith("The rows differ in") for x in found.notes
     )

@@ -48,9 +48,7 @@ def natural_table(result: Any) -> Any:
             3, "scale", np.where(rows, scale.label, np.where(spreads, scale.analysis_label, ""))
         )
     elif frame.index.name == "term":
-        if (
-            scale.transform == "log"
-        ):  # a slope is then a factor; on other scales it has no such form
+        if scale.transform == "log":  # only there is a slope a factor
             frame[_LIMITS] = scale.natural(frame[_LIMITS].to_numpy(float))
             frame = frame.rename(columns={"se": "se of the log"})
         first = scale.label if scale.transform == "log" else scale.analysis_label

@@ -12,24 +12,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hetmodel.data.scales import Scale
-from hetmodel.errors import DataError, UnavailableError, choose
+from hetmodel.errors import UnavailableError
 from hetmodel.inference.numerics import check_level
-from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
 from hetmodel.output import render
 from hetmodel.output.export import check_digits
 from hetmodel.report import canvas
-from hetmodel.report.canvas import BLUE, FONT_SIZE, INK, RED, text_width
+from hetmodel.report.canvas import FONT_SIZE, INK, text_width
 from hetmodel.report.forest_columns import (
     LIGHTS,
     Column,
     data_columns,
-    idle_tables,
     judgements,
     minus,
-    other_column,
 )
 from hetmodel.report.forest_lines import Line, footnotes, lines_of
+from hetmodel.report.forest_options import (
+    on_axis,
+    palette_of,
+    ranks_of,
+    side_labels,
+    two_sided,
+    two_texts,
+)
 from hetmodel.results.fit import Fit, expect_fit
 from hetmodel.results.posterior import Posterior
 
@@ -38,18 +43,6 @@ if TYPE_CHECKING:
 
 # In points.
 _ROW, _GAP, _PLOT_WIDTH, _MARGIN, _AXIS, _LIGHT = 15.0, 11.0, 190.0, 10.0, 38.0, 15.0
-_COLOURS = {"study": INK, "mean": BLUE, "prediction": RED}
-
-
-def _on_axis(scale: Scale, values: Any, name: str, count: int) -> Array:
-    try:
-        found = np.array(values, float).reshape(count)
-    except (TypeError, ValueError):
-        found = np.array([np.nan])
-    if not (np.diff([scale.domain[0], *found, scale.domain[1]]) > 0).all():
-        wanted = "two rising values" if count == 2 else "a value"
-        raise DataError(f"{name} must be {wanted} of the {scale.label}, not {values!r}.")
-    return scale.analysis(found)
 
 
 def _limits(scale: Scale, lines: Sequence[Line], marks: Sequence[float]) -> tuple[float, float]:
@@ -64,18 +57,6 @@ def _limits(scale: Scale, lines: Sequence[Line], marks: Sequence[float]) -> tupl
     low, high = max(every.min(), core.min() - reach), min(every.max(), core.max() + reach)
     pad = 0.04 * (high - low) or 1.0
     return low - pad, high + pad
-
-
-def _two_sided(scale: Scale, ends: Any, widen: bool) -> tuple[float, float]:
-    """With room on each side of no effect, which is 0, for the label of that side."""
-    low, high = ends
-    if widen:
-        return min(low, -0.5 * high), max(high, -0.5 * low)
-    if min(-low, high) < 0.1 * (high - low):
-        raise DataError(
-            f"favours needs room on both sides of {scale.natural(0.0):g}. Widen the limits."
-        )
-    return low, high
 
 
 def _draw(ax: Axes, line: Line, y: float, heaviest: float, colour: Any) -> None:
@@ -127,46 +108,6 @@ def _result_cells(scale: Scale, lines: Sequence[Line], decimals: int | None) -> 
         return [shown[0] * (line.kind != "prediction"), *limits]
 
     return [list(x) for x in zip(*map(cells, lines, natural), strict=True)]
-
-
-def _ranks(fit: Fit, sort: str | None) -> Array:
-    idle = idle_tables(fit.studies)
-    if sort is None:
-        return np.arange(fit.k + len(idle))
-    name, falling = str(sort).removeprefix("-"), str(sort).startswith("-")
-    if name == "weight" and name not in fit.studies.record.data:
-        values = [*fit.weights, *[None] * len(idle)]
-    elif name == "study":
-        values = [*fit.studies.labels, *(row[0] for row in idle)]
-    else:
-        values = other_column(fit.studies, name)
-    known = {at: x for at, x in enumerate(values) if x is not None and x == x}
-    if any(isinstance(x, str) for x in known.values()):
-        known = {at: as_text(x).casefold() for at, x in known.items()}
-    order = sorted(known, key=known.__getitem__, reverse=falling)
-    return np.argsort([*order, *(at for at in range(len(values)) if at not in known)])
-
-
-def _palette(colours: Mapping[str, Any] | str | None) -> dict[str, Any]:
-    from matplotlib.colors import is_color_like
-
-    given = (
-        colours
-        if isinstance(colours, Mapping)
-        else dict.fromkeys(_COLOURS if colours else (), colours)
-    )
-    for colour in given.values():
-        if not is_color_like(colour):
-            raise DataError(
-                f"{colour!r} is not a colour. Give a name such as 'black', or '#0072B2'."
-            )
-    return _COLOURS | {choose("part to colour", part, _COLOURS): x for part, x in given.items()}
-
-
-def _two(name: str, texts: Any) -> list[str]:
-    if isinstance(texts, str) or np.shape(texts) != (2,):
-        raise DataError(f"{name} takes two texts, not {texts!r}.")
-    return [render.printable(str(x)) for x in texts]
 
 
 @dataclass
@@ -263,30 +204,24 @@ def forest(
         raise UnavailableError(
             "The mean is not finite, so there is no diamond to draw. See the summary."
         )
-    studies, scale, palette = fit.studies, fit.studies.scale, _palette(colours)
-    if favours is not None and scale.null is None:
-        raise DataError(f"A {scale.label} has no line of no effect for favours to stand beside.")
-    sides = (
-        [x if x.casefold().startswith("favo") else f"Favours {x}" for x in _two("favours", favours)]
-        if favours is not None
-        else []
-    )
-    marks = [] if reference is None else _on_axis(scale, reference, "reference", 1).tolist()
+    studies, scale, palette = fit.studies, fit.studies.scale, palette_of(colours)
+    sides = side_labels(scale, favours)
+    marks = [] if reference is None else on_axis(scale, reference, "reference", 1).tolist()
     columns, domains = ([x] if isinstance(x, str) else list(x) for x in (columns, risk_of_bias))
     lights = [judgements(studies, name) for name in domains]
-    lines = lines_of(fit, by, _ranks(fit, sort), check_level(level))
-    ends = _limits(scale, lines, marks) if limits is None else _on_axis(scale, limits, "limits", 2)
+    lines = lines_of(fit, by, ranks_of(fit, sort), check_level(level))
+    ends = _limits(scale, lines, marks) if limits is None else on_axis(scale, limits, "limits", 2)
     footer = footnotes(fit, level) + _key(domains, lights)
     footer += [f"Dashed line: {minus(f'{reference:g}')}." for _ in marks]
     closing = 0
     while lines[-1].kind == "text":  # the closing text goes below the axis
         footer.insert(0, lines.pop().label)
         closing += 1
-    data = data_columns(studies, columns, _two("arms", arms))
+    data = data_columns(studies, columns, two_texts("arms", arms))
     table = _Table(_columns(fit, lines, data, check_digits(digits), level), lines)
 
     if sides:
-        ends = _two_sided(scale, ends, widen=limits is None)
+        ends = two_sided(scale, ends, widen=limits is None)
     null = ((scale.null or 0.0) - ends[0]) / np.ptp(ends)
     plot_start = table.rights[-1] + _GAP
     plot_width = max(

@@ -15,6 +15,7 @@ from hetmodel.errors import DataError
 from hetmodel.io.cells import as_text, is_missing
 from hetmodel.kernels.jit import Array
 from hetmodel.output.render import printable
+from hetmodel.results.brief import may_share_people
 
 NONE = "–"
 _LAYOUTS = (
@@ -78,10 +79,7 @@ def other_column(studies: Studies, name: str) -> list[Any]:
 
 def data_columns(studies: Studies, extra: Sequence[str], arms: Sequence[str]) -> list[Column]:
     each, columns = studies.record.each, []
-    shared = len(set(studies.cluster or ())) not in (
-        0,
-        studies.k,
-    )  # a total could count people twice
+    shared = may_share_people(studies)
     for arm, group in (("1", arms[0]), ("2", arms[1]), ("", "")):
         layout = next((x for x in _LAYOUTS if all(part + arm in each for part in x)), {})
         for part, header in layout.items():

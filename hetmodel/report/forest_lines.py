@@ -133,7 +133,7 @@ def footnotes(fit: Fit, level: float) -> list[str]:
     found = [f"{kind}{fit.model.title}." + f" Summary intervals: {', '.join(how)}." * bool(how)]
     doubts = [*brief.row_cautions(rows), *(x for x in fit.notes if brief.TOO_NARROW in x)]
     found += [line for x in doubts for line in textwrap.wrap(render.printable(x), 120)]
-    if count := len(idle_tables(studies)):
+    if (count := len(idle_tables(studies))) and not brief.may_share_people(studies):
         found.append(f"The totals include {plural(count)} with no estimate.")
     if MISSING in studies.variance_source:
         none = " Its estimate is 0, which gives no interval." * (not fit.variances.all())

@@ -31,6 +31,7 @@ _MEANINGS = {
 TOO_NARROW = "intervals are too narrow"
 _AGREE = "The studies agree more closely than chance predicts"
 _SUBJECTS = {"mu": "mean", "prediction": "range"}
+_OVERLAPS = ("Rows share", "Repeated study", "The rows differ in")
 # How the notes begin that change the reading of a result.
 _CAUTIONS = (
     "Caution",
@@ -39,19 +40,20 @@ _CAUTIONS = (
     "The sampler did poorly",
     "tau's posterior lies",
     "The reported SDs, from",
-    "Rows share a control",
-    "Repeated study",
+    *_OVERLAPS,
 )
+
+
+def may_share_people(studies: Studies) -> bool:
+    """Whether a total could count somebody twice."""
+    clustered = len(set(studies.cluster or ())) not in (0, studies.k)
+    return clustered or any(note.startswith(_OVERLAPS) for note in studies.notes)
 
 
 def participants(studies: Studies) -> str:
     """Such as "1,158 participants"; empty without sizes, or where effects may share people."""
     sizes = studies.n if studies.n1 is None or studies.n2 is None else studies.n1 + studies.n2
-    if (
-        sizes is None
-        or np.isnan(sizes).all()
-        or len(set(studies.cluster or ())) not in (0, studies.k)
-    ):
+    if sizes is None or np.isnan(sizes).all() or may_share_people(studies):
         return ""
     return f"{'at least ' * bool(np.isnan(sizes).any())}{np.nansum(sizes):,.0f} participants"
 

@@ -77,3 +77,20 @@ def test_studies_that_agree_by_chance_are_no_proof():
     text = said(hm.fit(hm.Studies([0.3, 0.301, 0.3], [0.1, 0.2, 0.1])))
     assert "interval for tau is empty" in text and "only the interval for the mean" in text
     assert "only the interval" not in said(hm.fit(hm.Studies([0.3, 1.9, -0.9], [0.1, 0.2, 0.1])))
+
+
+def test_a_shared_control_is_a_caution_and_is_not_added_up():
+    arms = frame(
+        "RR",
+        study=list("AAB"),
+        ai=[5, 4, 9],
+        n1i=[402, 405, 99],
+        ci=[11, 11, 15],
+        n2i=[398, 398, 90],
+    )
+    text = said(hm.fit(arms))
+    assert (
+        "participants" not in text
+        and "Repeated study" in text.partition("Cautions")[2].partition("Input")[0]
+    )
+    assert "886" not in [x.get_text() for x in hm.plots.forest(hm.fit(arms)).texts]
