@@ -71,7 +71,7 @@ def test_the_summary_and_the_methods_paragraph(posterior, bcg):
     )
     assert all(
         words in posterior.methods_text()
-        for words in ("HalfNormal(0.5)", "NUTS", "seed 1", "R-hat")
+        for words in ("half-normal with scale 0.5", "NUTS", "seed 1", "R-hat")
     )
     exact = hm.Bayesian(engine="exact").fit(bcg)
     assert posterior.shrunken().to_numpy() == approx(exact.shrunken().to_numpy(), abs=0.06)
