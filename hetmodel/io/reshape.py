@@ -38,9 +38,18 @@ def _sums_the_rest(roles: Roles, at: int) -> bool:
     return False
 
 
+def _with_marginal_totals(roles: Roles) -> list[str]:
+    """The labels, but "Total" where that is written at the left, in a column of numbers."""
+    labels, first = list(roles.labels), roles.table.columns[0]
+    if roles.label_column in (0, None) or not _TOTAL.fullmatch(text := cells.as_text(first[-1])):
+        return labels
+    numbers = sum(map(cells.looks_numeric, first))
+    return [*labels[:-1], text] if 2 * numbers > len(first) else labels
+
+
 def without_totals(roles: Roles) -> Table | None:
     """The table less its total rows, which are listed as excluded; None if it has none."""
-    table, labels = roles.table, roles.labels
+    table, labels = roles.table, _with_marginal_totals(roles)
     found = {
         at for at, text in enumerate(labels) if _TOTAL.fullmatch(text) or _FOREST_LINE.match(text)
     }

@@ -455,3 +455,12 @@ def test_output_is_atomic_and_never_the_input(tmp_path, monkeypatch):
     with pytest.raises(hm.DataError, match="No space"):
         hm.export(fit, old)
     assert (old.read_text(), len(list(tmp_path.iterdir()))) == ("kept", 3)
+
+
+def test_a_total_at_the_left_is_found_beside_another_column_of_labels():
+    found = read_text("year,study,yi,vi\n2001,A,1,1\n2002,B,2,1\n2003,C,3,1\nTotal,,2,0.3")
+    assert (found.labels, [x.study for x in found.excluded]) == (
+        ("A", "B", "C"),
+        ["Total"],
+    )
+    assert read_text("arm type,study,yi,vi\nSingle,A,1,1\nSingle,B,2,1\nCombined,C,3,1").k == 3

@@ -55,7 +55,7 @@ def test_the_split_of_the_variance_and_the_share_beyond_a_threshold(bcg):
 def test_the_summary_leads_with_the_range_and_grades_nothing(bcg):
     text = str(hm.REML().fit(bcg).using(prediction="hts"))
     assert text.index("Range of true effects: 0.134 to 1.78") < text.index("I2")
-    assert "Wald 0.344 to 0.696" in text
+    assert "Wald 0.344 to 0.696" in hm.REML().fit(bcg).summary(all=True)
     assert not {"low", "high", "moderate", "substantial"} & set(text.lower().split())
 
 

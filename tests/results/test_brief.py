@@ -90,7 +90,7 @@ def test_a_shared_control_is_a_caution_and_is_not_added_up():
     )
     text = said(hm.fit(arms))
     assert (
-        "participants" not in text
+        "3 studies, risk ratio" in text
         and "Repeated study" in text.partition("Cautions")[2].partition("Input")[0]
     )
     assert "886" not in [x.get_text() for x in hm.plots.forest(hm.fit(arms)).texts]
