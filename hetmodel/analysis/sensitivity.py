@@ -68,25 +68,25 @@ def prior_sensitivity(
             families.Uniform(0.0, 10.0 * scale),
             *empirical,
         ]
-    base, models, labels = replace(posterior.model, engine="exact"), {}, {}
+    base, models, changed = replace(posterior.model, engine="exact"), {}, {}
     for name, given in (("tau", tau_priors), ("mu", mu_priors)):
         expect(given, (Iterable, type(None)), "prior_sensitivity", "a list of priors")
         for prior in [given] if isinstance(given, str) else given or ():
             model = replace(base, **{f"{name}_prior": prior})
-            prior = getattr(model, f"{name}_prior") or getattr(posterior.priors, name)
-            key, same = (
-                "mu ~ " * (name == "mu") + str(prior),
-                prior == getattr(posterior.priors, name),
-            )
-            models[key], labels[key] = (
-                model,
-                f"{name}: {prior.in_words().partition(', under which')[0]}" + " (used)" * same,
-            )
+            key = "mu ~ " * (name == "mu") + str(getattr(model, f"{name}_prior"))
+            models[key], changed[key] = model, name
     found = compare(studies, models, level=level)
     fits = {key: following(x, posterior.inference.chosen) for key, x in found.fits.items()}
+    labels = {key: _label(x, posterior, changed[key]) for key, x in fits.items()}
     remark = f"Each row changes one of these priors: {posterior.priors.in_words()}."
     about = ("Prior sensitivity", "prior for tau", None, (remark,))
     return _Priors(studies, fits, found.skipped, level, *about, labels)
+
+
+def _label(fit: Any, posterior: Posterior, name: str) -> str:
+    prior = getattr(fit.priors, name)
+    used = " (used)" * (prior == getattr(posterior.priors, name))
+    return f"{name}: {prior.in_words().partition(', under which')[0]}{used}"
 
 
 def _usual_for_mu(posterior: Posterior) -> list[Any]:

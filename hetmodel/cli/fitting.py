@@ -60,7 +60,7 @@ def example(
     target, content = output or Path(file.name), file.read_bytes()
     if target.suffix.lower() != ".csv":
         raise hm.DataError(f"The tables are CSV, which Excel opens. End {str(target)!r} in .csv.")
-    if check_target(target).exists() and check_target(target).read_bytes() != content:
+    if (place := check_target(target)).exists() and place.read_bytes() != content:
         raise hm.DataError(
             f"{str(target)!r} exists, and may hold your work. Name another file with -o."
         )

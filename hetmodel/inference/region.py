@@ -36,6 +36,9 @@ class Region:
         own = estimates.estimator.restricted is not False if restricted is None else restricted
         return estimates.cached(("region", own, level), lambda: cls(estimates.family, own, level))
 
+    def _given(self, mean: Array | float, se: Array | float) -> Array:
+        return frozen(np.column_stack(np.broadcast_arrays(self.floor, mean, se)))
+
     @lazy
     def sigma2_limits(self) -> Array:
         limits = np.empty((2, len(self.batch)))
@@ -54,7 +57,7 @@ class Region:
 
         x is tau2, mu or CV_B, as `what` says; CV_B needs |mu| and its standard error.
         """
-        given = frozen(np.column_stack(np.broadcast_arrays(self.floor, mean, se)))
+        given = self._given(mean, se)
         rows = len(self.batch)
 
         def edge(sigma2: Array | None, upper: bool) -> Array:
@@ -82,7 +85,7 @@ class ScaledRegion(Region):
     """Where no variance is known, most limits need a search in one dimension only."""
 
     def _search(self, mean: Array | float, se: Array | float) -> Array:
-        given = frozen(np.column_stack(np.broadcast_arrays(self.floor, mean, se)))
+        given = self._given(mean, se)
         out = np.empty((len(self.batch), 3, 2))
         self.batch.run(scaled_region, 200, self.restricted, given, out)
         return out

@@ -111,10 +111,8 @@ def cumulative(
     ax = canvas.rows_axes(ax, [f"{'+ ' * (at > 0)}{x}" for at, x in enumerate(steps.labels)])
     ax.axvline(fit.mu, color=RED, linestyle="--", linewidth=1, label="All")
     # The first few intervals can be wide enough to squash the rest.
-    core = np.r_[
-        means[np.isfinite(means)],
-        fit.studies.scale.null or fit.mu * (fit.studies.scale.null is None),
-    ]
+    null = fit.studies.scale.null
+    core = np.r_[means[np.isfinite(means)], fit.mu if null is None else null]
     ends = np.r_[core, limits.lower, limits.upper]
     widths = (limits.upper - limits.lower)[np.isfinite(limits.upper - limits.lower)]
     reach, ends = 1.5 * np.median(widths) if len(widths) else 1.0, ends[np.isfinite(ends)]

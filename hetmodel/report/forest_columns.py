@@ -15,7 +15,7 @@ from hetmodel.errors import DataError
 from hetmodel.io.cells import as_text, is_missing
 from hetmodel.kernels.jit import Array
 from hetmodel.output.render import printable
-from hetmodel.results.brief import may_share_people
+from hetmodel.results.brief import idle_tables, may_share_people
 
 NONE = "–"
 _LAYOUTS = (
@@ -66,11 +66,6 @@ def _aligned(values: Array) -> list[str]:
 
 def minus(text: str) -> str:
     return text.replace("-", "\u2212")
-
-
-def idle_tables(studies: Studies) -> Sequence[Any]:
-    """The tables with no events, or only events: label, both events, both sizes, other columns."""
-    return studies.record.origin.arms if studies.batch.counts is not None else ()
 
 
 def other_column(studies: Studies, name: str) -> list[Any]:

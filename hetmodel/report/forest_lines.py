@@ -18,9 +18,10 @@ from hetmodel.kernels.jit import Array
 from hetmodel.models.counts import Peto
 from hetmodel.output import render
 from hetmodel.output.words import in_words
-from hetmodel.report.forest_columns import idle_tables, minus
+from hetmodel.report.forest_columns import minus
 from hetmodel.results import brief, summary
 from hetmodel.results.base import Test
+from hetmodel.results.brief import idle_tables
 from hetmodel.results.fit import Fit
 from hetmodel.results.posterior import Posterior
 from hetmodel.results.rows import rows_of

@@ -13,7 +13,8 @@ from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
 from hetmodel.output import render
 from hetmodel.report.canvas import BLUE, INK, RED
-from hetmodel.report.forest_columns import idle_tables, other_column
+from hetmodel.report.forest_columns import other_column
+from hetmodel.results.brief import idle_tables
 from hetmodel.results.fit import Fit
 
 _COLOURS = {"study": INK, "mean": BLUE, "prediction": RED}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,11 @@ _CAUTIONS = (
     "The reported SDs, from",
     *_OVERLAPS,
 )
+
+
+def idle_tables(studies: Studies) -> Sequence[Any]:
+    """The tables with no events, or only events: label, both events, both sizes, other columns."""
+    return studies.record.origin.arms if studies.batch.counts is not None else ()
 
 
 def may_share_people(studies: Studies) -> bool:
@@ -180,7 +186,7 @@ def blocks(fit: Any, level: float, methods: Any = None) -> list[Block]:
     measures = {name: row for name, row in rows.items() if name not in _SUBJECTS and fit.k > 1}
     others += [rows["mu"].note] * (fit.k == 1 and bool(rows["mu"].note))
     title = f"{studies.title}\n" * bool(studies.title)
-    if unused := len(studies.record.origin.arms) * (studies.batch.counts is not None):
+    if unused := len(idle_tables(studies)):
         others.append(f"The counts at the top leave out {plural(unused)} that gave no effect.")
     return [
         f"{title}{fit.model.title}: {size_text(studies)}, {studies.scale.label} "

@@ -98,3 +98,9 @@ def test_a_ratio_given_on_the_log_scale_draws_a_warning(bcg):
         "mu", above=2, natural=True
     )
     assert 0 < posterior.probability("tau", above=0.5) < posterior.probability("mu", below=0)
+
+
+def test_none_among_the_priors_is_the_default_and_keeps_its_released_key(bcg):
+    found = hm.prior_sensitivity(hm.Bayesian("half-cauchy(2)", engine="exact").fit(bcg), [None])
+    assert list(found.fits) == ["None"] and "tau: half-normal with scale 0.5 " in str(found)
+    assert "(used)" not in str(found)
