@@ -30,8 +30,8 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             filters:
-              - "!^(_|blocks|details|contrast|batch|record|grids|label$|differences|per_thousand)"
-              - "!^(corrects_zeros|exact|for_batches|without_sampling|prepare|tau2_variance|catalogue|assumption)$"
+              - "!^(_|subject|scales|following|rows_for|blocks|details|contrast|batch|record|grids|label$|differences|per_thousand)"
+              - "!^(zero_cells_in|for_clusters|exact|for_batches|without_sampling|prepare|tau2_variance|catalogue|assumption)$"
 nav:
   - Start: index.md
   - Tutorials:

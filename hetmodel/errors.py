@@ -95,6 +95,12 @@ def expect(value: object, kind: type | tuple[type, ...], taker: str, wanted: str
         raise DataError(f"{taker} takes {wanted}, not {type(value).__name__}.")
 
 
+def reason_for(error: OSError) -> str:
+    """Why a file cannot be used. Windows says of an open file only that access is denied."""
+    held = " If a program such as Excel or Word has it open, close it there."
+    return f"{error.strerror or error}.{held if isinstance(error, PermissionError) else ''}"
+
+
 def needs_extra(what: str | Path, extra: str) -> HetmodelError:
     return HetmodelError(
         f"{what} needs hetmodel's '{extra}' extra. In the checkout, run: pip install '.[{extra}]'"

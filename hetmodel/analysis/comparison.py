@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from hetmodel.data.scales import SIZED_RATIOS
+from hetmodel.data.scales import SIZED_RATIOS, Scale
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import ConvergenceError, DataError, listing
 from hetmodel.families import Known, Missing
 from hetmodel.inference.numerics import check_level
-from hetmodel.models.base import MODELS, Model, default_model, has_clusters, model_named
+from hetmodel.models.base import MODELS, Model, default_model, model_named
 from hetmodel.models.bayesian import Bayesian
 from hetmodel.models.sangnawakij import Sangnawakij
 from hetmodel.output.render import Block, Bullets, Grid, Summarised, level_text
@@ -70,12 +70,19 @@ class Comparison(Summarised):
         for name, method in {**(methods or {}), **named}.items():
             if not any(method in fit.methods(name) for fit in self.fits.values()):
                 next(iter(self.fits.values())).using({name: method})  # which says why
-        chosen = choices(methods, named)
+        return self.following(choices(methods, named))
+
+    def following(self, chosen: Mapping[str, str]) -> Self:
         return replace(self, fits={key: following(x, chosen) for key, x in self.fits.items()})
 
     def label(self, key: str) -> str:
         """What a fit is called in print and in plots."""
         return key
+
+    @property
+    def scales(self) -> list[Scale]:
+        """Each row's way back to the natural scale."""
+        return [fit.scale for fit in self.fits.values()]
 
     def _k(self, name: str) -> int:
         return self.fits[name].k
@@ -145,19 +152,19 @@ class Comparison(Summarised):
             name: rows_of(fit, self.level, only=SHOWN + _LEVELS) for name, fit in self.fits.items()
         }
 
-        def cell(name: str, row: Row | None) -> str:
+        def cell(key: str, name: str, row: Row | None) -> str:
             if row is None:
                 return ""
             if name not in ("mu", "prediction"):
                 return summary.with_interval(name, *row[:3])
-            texts = summary.natural(scale, *row[:3])
+            texts = summary.natural(self.fits[key].scale, *row[:3])
             if math.isnan(row.lower):
                 return texts[0] if name == "mu" else "not estimable"
             return "{} [{}, {}]".format(*texts) if name == "mu" else "{1} to {2}".format(*texts)
 
         def grid(names: Sequence[str], headers: Sequence[str]) -> Grid:
             lines = [
-                [self.label(key), *(cell(name, found.get(name)) for name in names)]
+                [self.label(key), *(cell(key, name, found.get(name)) for name in names)]
                 for key, found in rows.items()
             ]
             return Grid([self.by.removesuffix(" for tau"), *headers], lines)
@@ -203,6 +210,22 @@ def unique_names(models: Sequence[Model]) -> dict[str, Model]:
     return named
 
 
+def names_by_settings(models: Sequence[Model]) -> list[str]:
+    """As `unique_names`, but a second model of one name is called after what sets it apart."""
+    names = list(unique_names(models))
+    for at, model in enumerate(models):
+        first = next(other for other in models if other.name == model.name)
+        own = {x.name: getattr(model, x.name) for x in fields(model)}
+        apart = [
+            getattr(value, "name", value) if name == "method" else f"{name}={value}"
+            for name, value in own.items()
+            if value != getattr(first, name, None) and not callable(value)
+        ]
+        if apart and (name := f"{model.name} ({', '.join(apart)})") not in names:
+            names[at] = name
+    return names
+
+
 def usual_models(studies: Studies, bayesian: str | Model = "Bayesian") -> list[str | Model]:
     """The models that are set side by side unless others are named."""
     return ["DL", "REML", "Sangnawakij", bayesian, *_for_these(studies)]
@@ -211,7 +234,7 @@ def usual_models(studies: Studies, bayesian: str | Model = "Bayesian") -> list[s
 def _for_these(studies: Studies) -> list[str]:
     """The models that only such studies call for."""
     counts, measure = studies.batch.counts, studies.measure
-    if has_clusters(studies):
+    if studies.has_clusters:
         return ["multilevel"]
     if counts is None or np.isnan(counts).any():
         return ["imputed"] * (default_model(studies)[0].name == "imputed")

@@ -9,6 +9,7 @@ import numpy as np
 
 from hetmodel._frozen import lazy
 from hetmodel.data.clusters import codes
+from hetmodel.data.scales import Scale
 from hetmodel.errors import UnavailableError
 from hetmodel.inference.base import quiet
 from hetmodel.inference.measures import quantity_named
@@ -58,6 +59,18 @@ class Refits(Summarised):
             for rows in np.split(np.arange(len(refits)), changes):
                 inference = model.infer(refits.take(rows) if len(changes) else refits)
                 yield Fits(model, inference.using(defaults))
+
+    @lazy
+    def scales(self) -> list[Scale]:
+        """Each row's way back to the natural scale, which may turn on its studies' sizes."""
+        scale, n = self.studies.scale, self.studies.n
+        if n is None or not scale.transform:
+            return [scale] * len(self.labels)
+        rank, known = self._rank.astype(int), ~np.isnan(n)
+        sums = np.array([np.bincount(rank, x) for x in (known, np.where(known, 1.0 / n, 0.0))])
+        sums = sums.cumsum(axis=1) if self._cumulative else sums.sum(axis=1, keepdims=True) - sums
+        with quiet():
+            return [scale.among(size) for size in sums[0] / sums[1]]
 
     def _gather(self, values: Callable[[Fits], Any]) -> Array:
         return np.concatenate([values(fits) for fits in self._kept or self._batches()], axis=-1)
@@ -139,6 +152,7 @@ class Refits(Summarised):
         )
         return [
             summary.title(self.studies, f"{what}, {self.fit.model.title}"),
+            *summary.scale_line(self.studies.scale),
             Grid.of(self.table()),
             Bullets("Notes", self.notes),
         ]

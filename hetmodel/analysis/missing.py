@@ -11,7 +11,7 @@ import numpy as np
 from hetmodel._frozen import lazy
 from hetmodel.analysis.comparison import SHOWN, Comparison
 from hetmodel.data.places import as_floats
-from hetmodel.data.scales import RAW_MEANS
+from hetmodel.data.scales import RAW_MEANS, Scale
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, UnavailableError, notes_only, plural
 from hetmodel.families.imputed import filled_in
@@ -117,6 +117,10 @@ class MissingSensitivity(Comparison):
             f"The conclusion changes at a factor of {factor:.2f}: just {side} it, the interval for "
             f"{what}."
         )
+
+    @property
+    def scales(self) -> list[Scale]:
+        return [*super().scales, *(self.studies.scale for _ in self.means)]
 
     def table(self, quantities: Any = SHOWN) -> pd.DataFrame:
         table = super().table(quantities)

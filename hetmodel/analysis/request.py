@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from hetmodel.analysis.subgroups import members_of, subgroups
+from hetmodel.analysis.subgroups import split, subgroups
 from hetmodel.analysis.views import Analyses, View
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError
@@ -69,8 +69,7 @@ class Request:
                 first.studies
             )
         if self.by and self.moderators:
-            parts = members_of(studies, self.by).items()
-            groups = {name: studies.record.pick(rows) for name, rows in parts}
+            groups = split(studies.rows_for(self.by), self.by)
             return replace(self, by=None).answer_each(groups, f"Subgroup {self.by} =")
         if self.by:
             return self._by_subgroup(studies, self.by)

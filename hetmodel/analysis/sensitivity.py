@@ -125,9 +125,11 @@ def rho_sensitivity(
         rhos: The correlations.
         level: Of the intervals, as a fraction.
     """
-    base = fit.model if isinstance(fit, Fit) and isinstance(fit.model, Multilevel) else Multilevel()
+    base = fit.model.for_clusters() if isinstance(fit, Fit) else Multilevel()
     models = {f"{rho}": replace(base, rho=rho) for rho in np.ravel(rhos).tolist()}
     found = compare(fit.studies if isinstance(fit, Fit) else fit, models, level=level)
+    if isinstance(fit, Fit):
+        found = found.following(fit.inference.chosen)
     idle = len(found.fits) > 1 and len({x.mu for x in found.fits.values()}) == 1
     remarks = ("rho plays no part here: a control arm fixes every covariance.",) * (
         idle and base.shared_control

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 
 from hetmodel.analysis.comparison import Comparison
-from hetmodel.data.studies import Studies, expect_studies
+from hetmodel.data.places import Origin
+from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError, choose, notes_only, plural
 from hetmodel.families import Known
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.numerics import check_level
 from hetmodel.kernels.jit import Array
-from hetmodel.models.base import Model, has_clusters
+from hetmodel.models.base import Model
 from hetmodel.models.estimators import REML, CommonEffect
 from hetmodel.models.multilevel import Multilevel
 from hetmodel.output.render import Block, number, p_value
 from hetmodel.output.write import plain
 from hetmodel.results import summary
 from hetmodel.results.base import estimates_of, following
-from hetmodel.results.fit import Fit, expect_fit
+from hetmodel.results.fit import Fit, about, expect_fit, studies_of
 
 _FEW = "With fewer than ten studies it has little power."
 _NO_CORRECTION = (
@@ -67,24 +68,25 @@ def _slope(studies: Studies, x: Array, model: Model, method: str, cautions: list
     return Asymmetry(slope.mu, limit.mu, test.statistic, test.df, test.p, method, note)
 
 
-def egger(studies: Studies, method: str = "classical") -> Asymmetry:
+def egger(studies: Studies | Fit, method: str = "classical") -> Asymmetry:
     """Regress the effects on their standard errors, to test for small-study effects.
 
     Args:
-        studies: Each with its own variance.
+        studies: Each with its own variance. Or a fit, which brings its `rho` and `shared_control`.
         method: "classical" is weighted least squares with a t test (Egger et al. 1997);
             "random-effects" is a REML meta-regression with a z test. With clusters either is a
             multilevel one, with a cluster-robust test.
     """
-    expect_studies(studies, "egger")
+    clustered: Model = studies.model.for_clusters() if isinstance(studies, Fit) else Multilevel()
+    studies = studies_of(studies, "egger")
     method = choose("method", method, ("classical", "random-effects"))
     if np.isnan(studies.variance).any():
         raise UnavailableError("Egger's test needs every study's own standard error.")
     if studies.k < 3 or np.ptp(studies.se) <= 1e-7 * studies.se.max():
         raise DataError("Egger's test needs three studies or more, with different standard errors.")
     model: Model = CommonEffect() if method == "classical" else REML()
-    if has_clusters(studies):
-        model, method = Multilevel(), "multilevel"
+    if studies.has_clusters:
+        model, method = clustered, "multilevel"
         if len(set(studies.cluster or ())) < 3:
             raise DataError("Egger's test needs three clusters or more.")
     fake = f"For {studies.measure}, effect and SE are correlated, which can fake asymmetry."
@@ -93,20 +95,20 @@ def egger(studies: Studies, method: str = "classical") -> Asymmetry:
     )
 
 
-def peters(studies: Studies) -> Asymmetry:
+def peters(studies: Studies | Fit) -> Asymmetry:
     """Regress effects from counts on 1 / n, to test for small-study effects (Peters et al. 2006).
 
     A study's weight is 1 / (1 / events + 1 / non-events), over both arms. Unlike the standard
     error in Egger's test, neither the size nor that weight follows the study's effect.
 
     Args:
-        studies: Odds ratios, risk ratios or logit proportions, with their counts.
+        studies: Odds ratios, risk ratios or logit proportions, with their counts; or a fit.
     """
-    expect_studies(studies, "peters")
+    studies = studies_of(studies, "peters")
     counts = studies.batch.counts
     if studies.measure not in ("OR", "RR", "PLO") or counts is None or np.isnan(counts).any():
         raise UnavailableError("Peters's test needs every study's counts, for OR, RR or PLO.")
-    if has_clusters(studies):
+    if studies.has_clusters:
         raise UnavailableError("Peters's test needs independent studies; use egger for clusters.")
     events, n = counts[0, :, ::2].sum(axis=1), counts[0, :, 1::2].sum(axis=1)
     used = (events > 0) & (events < n)
@@ -193,7 +195,7 @@ def trim_and_fill(
     expect_fit(fit, "trim_and_fill")
     studies, model, remarks = fit.studies, fit.model, []
     estimator = choose("estimator", estimator, ("L0", "R0"))
-    if has_clusters(studies) or not Known.suits(studies.batch) or studies.k < 3:
+    if studies.has_clusters or not Known.suits(studies.batch) or studies.k < 3:
         raise UnavailableError(
             "Trim and fill needs three independent studies or more, each with its own variance."
         )
@@ -228,17 +230,19 @@ def trim_and_fill(
     labels = [*studies.labels, *(f"Filled {at + 1}" for at in range(count))]
     with notes_only():
         both = np.c_[[studies.effect, studies.variance], added]
-        measure = "generic" if studies.measure in ("RD", "PR", "PFT") else studies.measure
-        filled = model.fit(Studies(*both, measure=measure, labels=labels))
+        # A mirrored effect may be one that the measure cannot have, which needs no note here.
+        invented = Studies(*both, measure=studies.measure, labels=labels)
+        invented = invented.record.changed(Origin())
+        filled = about(model.fit(invented), studies)
     fits = {"observed": fit, "filled": following(filled, fit.inference.chosen)}
     heading = f"Trim and fill ({estimator}), {model.title}"
-    about = (check_level(level), heading, "studies", None, tuple(remarks))
-    return TrimAndFill(studies, fits, {}, *about, side, tuple(map(tuple, added.T.tolist())))
+    shown = (check_level(level), heading, "studies", None, tuple(remarks))
+    return TrimAndFill(studies, fits, {}, *shown, side, tuple(map(tuple, added.T.tolist())))
 
 
 def small_study_checks(fit: Fit, method: str = "classical") -> tuple[list[str], dict[str, Any]]:
     """Each check that suits the measure, as a sentence and as JSON; None if it cannot be made."""
-    checks: dict[str, Any] = {"egger": lambda: egger(fit.studies, method)}
+    checks: dict[str, Any] = {"egger": lambda: egger(fit, method)}
     if fit.studies.measure in ("OR", "RR", "PLO"):
         checks["peters"] = lambda: peters(fit.studies)
     checks["trim_and_fill"] = lambda: trim_and_fill(fit)

@@ -13,6 +13,7 @@ from hetmodel.analysis.comparison import Comparison
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, choose, listing, notes_only
 from hetmodel.families import Known
+from hetmodel.families.base import CLUSTERS
 from hetmodel.families.clustered import Clustered
 from hetmodel.families.imputed import Filled
 from hetmodel.inference.base import POSTERIOR, quiet
@@ -21,15 +22,21 @@ from hetmodel.inference.moderators import check_column
 from hetmodel.inference.numerics import check_level
 from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
-from hetmodel.models.base import Model, default_model, has_clusters, model_named
+from hetmodel.models.base import Model, default_model, model_named
 from hetmodel.models.bayesian import Bayesian
 from hetmodel.models.counts import CountModel
 from hetmodel.models.estimators import REML
 from hetmodel.models.imputed import Imputed
 from hetmodel.output.write import plain
 from hetmodel.results.base import Test, choices, following
-from hetmodel.results.fit import Fit, expect_fit
-from hetmodel.results.regression import test_text
+from hetmodel.results.fit import Fit, about, expect_fit
+from hetmodel.results.regression import Regression, test_text
+
+_IN_SEVERAL = (
+    "The subgroups have RevMan's own rows, in which a trial can stand in several. The test for "
+    "differences takes them as independent."
+)
+_NO_TEST = "The usual test cannot be made: a subgroup's mean has no finite standard error."
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,73 +93,110 @@ def subgroups(
     expect_studies(studies, "subgroups")
     model = default_model(studies)[0] if method is None else model_named(method)
     studies = model.prepare(studies) if isinstance(model, CountModel) else studies
-    remarks, members = check_column(studies, by), members_of(studies, by)
+    remarks = [_IN_SEVERAL] if studies.rows_for(by) is not studies else []
+    studies = studies.rows_for(by)
+    remarks += check_column(studies, by)
+    members, parts = members_of(studies, by), split(studies, by)
     shared = choose("tau2", tau2, ("separate", "shared")) == "shared"
-    clusters = np.array(studies.cluster or ())
-    if model.family is Clustered and not shared and len(clusters):
-        shared = any(len(set(clusters[rows])) == 1 for rows in members.values())
-        remarks += ["A subgroup has one cluster, and so no variances of its own."] * shared
+    clustered = CLUSTERS in model.family_among(studies).offers
+    if clustered and not shared and any(len(set(x.cluster or ())) == 1 for x in parts.values()):
+        shared = True
+        remarks.append("A subgroup has one cluster, and so no variances of its own.")
+    remarks += [f"Subgroup {name!r} has one study." for name, x in parts.items() if x.k == 1]
+    idle = {as_text(row[5].get(by)) for row in studies.record.origin.arms}
     remarks += [
-        f"Subgroup {name!r} has one study." for name, rows in members.items() if len(rows) == 1
+        f"Subgroup {name!r} has no study with an estimate."
+        for name in sorted(idle - {"", "nan", "None", *parts})
     ]
+
     if shared:
-        regression = model.regress(
-            studies.record.with_data(subgroup=_labels(studies, by)), ["subgroup"]
-        )
+        regression = _regression(model, studies, by)
         fits = {
-            name: regression.contrast(regression.design.matrix[rows[0]])
+            name: about(regression.contrast(regression.design.matrix[rows[0]]), parts[name])
             for name, rows in members.items()
         }
         remarks.append(
             "tau2 and the measures built on it alone are shared: residual, over all studies."
         )
     else:
-        fits = {
-            name: _fit_group(model, studies.record.pick(rows), name, remarks)
-            for name, rows in members.items()
-        }
+        fits = {}
+        for name, part in parts.items():
+            try:
+                fits[name] = _model_for(model, part, name, remarks).fit(part)
+            except DataError as error:
+                sharing = (
+                    " Or let the subgroups share tau2." if _can_share(model, studies, by) else ""
+                )
+                raise DataError(f"Subgroup {name!r}: {error}{sharing}") from None
     if (
         model.family.second == "sigma2"
         and not Known.suits(studies.batch)
         and not isinstance(model, Bayesian)
     ):
-        chosen = choices(None, {"tau2": "calibrated", "M1": "calibrated"}) | dict(
-            chosen
-        )  # in every subgroup
-    calibrated = None
-    test, fits = None, {name: following(fit, chosen) for name, fit in fits.items()}
-    usable = next(iter(fits.values())).methods
-    if lost := sorted({x for name, x in chosen.items() if usable(name) and x not in usable(name)}):
+        # In every subgroup, even one that has all its variances.
+        chosen = choices(None, {"tau2": "calibrated", "M1": "calibrated"}) | dict(chosen)
+    fits = {name: following(fit, chosen) for name, fit in fits.items()}
+    lost = {
+        method
+        for fit in fits.values()
+        for name, method in chosen.items()
+        if name in fit.quantities and fit.methods(name) and method not in fit.methods(name)
+    }
+    if lost:
         remarks.append(
-            f"These subgroups have no {listing(lost)} interval, so the default is shown."
+            f"Where a subgroup has no {listing(sorted(lost))} interval, the default is shown."
         )
-    if POSTERIOR in next(iter(fits.values())).inference.offers:
-        remarks.append("A posterior has no test; regress on the column for the differences.")
-    elif model.family is Clustered and not shared:
-        remarks.append(
-            "The test is a regression's, with shared variances: a cluster may span subgroups."
-        )
-        with notes_only():
-            test = model.regress(
-                studies.record.with_data(subgroup=_labels(studies, by)), ["subgroup"]
-            ).omnibus()
+
+    first, test, calibrated = next(iter(fits.values())), None, None
+    if POSTERIOR in first.inference.offers:
+        remarks.append("A posterior has no test for differences.")
+    elif clustered and not shared:
+        test = _across_clusters(model, studies, by, remarks)
     else:
-        test = (
-            regression.using(mu=usable("mu")[0]).omnibus()
-            if shared
-            else _between(list(fits.values()))
-        )
+        if shared:
+            test = regression.using(mu=first.methods("mu")[0]).omnibus()
+        else:
+            test = _between(list(fits.values()))
         if not np.isfinite(test.p):
-            remarks.append(
-                "The usual test cannot be made: a subgroup's mean has no finite standard error of "
-                "its own. Let the subgroups share tau2."
-            )
-        if model.random and model.family is not Clustered:
+            helps = not shared and _can_share(model, studies, by, tested=True)
+            remarks.append(_NO_TEST + (" Let the subgroups share tau2." if helps else ""))
+        if model.random and not clustered:
             with notes_only():
                 calibrated = _calibrated(model.fit(studies), _labels(studies, by), remarks)
-    heading = f"Subgroups by {by}, {model.title} with {'a shared' if shared else 'separate'} tau2"
+    heading = f"Subgroups by {by}, {model.title}"
+    if model.random:
+        heading += f" with {'a shared' if shared else 'separate'} tau2"
     result = Subgroups(studies, fits, {}, check_level(level), heading, by, test, tuple(remarks))
     return replace(result, members=members, calibrated_test=calibrated)
+
+
+def _regression(model: Model, studies: Studies, by: str) -> Regression:
+    return model.regress(studies.record.with_data(subgroup=_labels(studies, by)), ["subgroup"])
+
+
+def _can_share(model: Model, studies: Studies, by: str, tested: bool = False) -> bool:
+    """Whether the advice to share tau2 would give a fit, and if asked a test too."""
+    try:
+        with notes_only():
+            regression = _regression(model.without_sampling(), studies, by)
+            return model.random and (not tested or bool(np.isfinite(regression.omnibus().p)))
+    except DataError:
+        return False
+
+
+def _across_clusters(
+    model: Model, studies: Studies, by: str, remarks: list[str]
+) -> Test[float] | None:
+    try:
+        with notes_only():
+            test = _regression(model, studies, by).omnibus()
+    except DataError:
+        remarks.append("There is no test for differences: it needs more clusters than subgroups.")
+        return None
+    remarks.append(
+        "The test is a regression's, with shared variances: a cluster may span subgroups."
+    )
+    return test
 
 
 def _labels(studies: Studies, by: str) -> Array:
@@ -170,7 +214,19 @@ def members_of(studies: Studies, by: str) -> dict[str, Array]:
     return members
 
 
-def _fit_group(model: Model, studies: Studies, name: str, remarks: list[str]) -> Fit:
+def split(studies: Studies, by: str) -> dict[str, Studies]:
+    """Each subgroup's studies, with its own share of the rows that gave no effect."""
+    record = studies.record
+    return {
+        name: record.pick(
+            rows, tuple(x for x in record.origin.arms if as_text(x[5].get(by)) == name)
+        )
+        for name, rows in members_of(studies, by).items()
+    }
+
+
+def _model_for(model: Model, studies: Studies, name: str, remarks: list[str]) -> Model:
+    """The model, or the one that stands in for it where a subgroup does not allow it."""
     if (
         isinstance(model, Imputed)
         and not isinstance(other := default_model(studies)[0], Imputed | REML)
@@ -180,13 +236,10 @@ def _fit_group(model: Model, studies: Studies, name: str, remarks: list[str]) ->
             f"Subgroup {name!r} has too few variances to impute from, so {other.name} fits it."
         )
         model = other
-    if model.family is Clustered and not has_clusters(studies):
+    if model.family is Clustered and not studies.has_clusters:
         remarks.append(f"Subgroup {name!r} has one effect in every cluster, so REML fits it.")
         model = REML()
-    try:
-        return model.fit(studies)
-    except DataError as error:
-        raise DataError(f"Subgroup {name!r}: {error} Or let the subgroups share tau2.") from None
+    return model
 
 
 def _calibrated(fit: Fit, groups: Array, remarks: list[str]) -> Test[float] | None:

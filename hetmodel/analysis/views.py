@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from hetmodel.data.scales import Scale
 from hetmodel.output.render import Block
 from hetmodel.output.write import FORMAT, as_dict, plain
 
@@ -29,6 +30,14 @@ class View:
         return self.result.notes
 
     @property
+    def scale(self) -> Any:
+        return getattr(self.result, "scale", self.studies.scale)
+
+    @property
+    def scales(self) -> Any:
+        return getattr(self.result, "scales", None)
+
+    @property
     def level(self) -> float:
         return self.options.get("level") or self.result.level
 
@@ -50,6 +59,7 @@ class Tabled:
     parts: list[Block]
     extra: Mapping[str, Any] = field(default_factory=dict)
     studies: Any = None
+    scales: Sequence[Scale] | None = None  # of each row, where they are fits to other studies
 
     def table(self) -> Any:
         return self.frame

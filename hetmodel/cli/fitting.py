@@ -119,6 +119,10 @@ def fit(
     out.show(request.answer_each(source.read_all()) if every else request.answer(source.read()))
 
 
+def _is_multilevel(model: str | hm.Model) -> bool:
+    return isinstance(model, str) and model.casefold() == "multilevel"
+
+
 def compare(
     source: Input,
     bayes: Bayes,
@@ -131,7 +135,9 @@ def compare(
     named = [bayes.model() if name.casefold() == "bayesian" else name for name in method or ()]
     found = source.read()
     models = named or usual_models(found, bayes.model())
-    models = [bayes.clustered(None) or x if x == "multilevel" else x for x in models]
+    models = [bayes.clustered(None) or x if _is_multilevel(x) else x for x in models]
+    if not found.has_clusters:
+        bayes.unused_clusters("This table")
     out.show(hm.compare(found, models, level=level).using(methods(interval)))
 
 
@@ -139,7 +145,12 @@ def studies(source: Input, out: Output) -> None:
     """Show the table as it was read: each study's effect, variance and its source."""
     found = source.read()
     shown = Grid.of(found.table()[["study", "effect", "variance", "variance_source"]])
-    blocks = [summary.title(found, "Studies"), shown, *summary.input_blocks(found, found.notes)]
+    blocks = [
+        summary.title(found, "Studies"),
+        *summary.scale_line(found.scale),
+        shown,
+        *summary.input_blocks(found, found.notes),
+    ]
     extra = {
         "measure": found.measure,
         "excluded": [vars(row) for row in found.excluded],
@@ -170,11 +181,13 @@ def influence(
     title = summary.title(found.studies, f"Influence, {found.model.title}")
     blocks = [
         title,
+        *summary.scale_line(found.scale),
         Grid.of(table),
         "\n".join(said),
         *summary.input_blocks(found.studies, found.notes),
     ]
-    return out.show(Tabled(table, blocks, extra | {"notes": found.notes}, found.studies))
+    scales = hm.leave_one_out(found).scales
+    return out.show(Tabled(table, blocks, extra | {"notes": found.notes}, found.studies, scales))
 
 
 def sensitivity(
@@ -193,9 +206,10 @@ def sensitivity(
     if to not in (None, "missing", "prior", "rho"):
         raise hm.DataError(f"--to takes missing or prior, or rho, not {to!r}.")
     table: hm.Comparison
-    if to == "rho" or (to is None and found.cluster):
+    if to == "rho" or (to is None and found.has_clusters):
         table = hm.rho_sensitivity(hm.fit(found, bayes.clustered(hm.Multilevel())), level=level)
     elif to == "missing" or (to is None and partly):
+        bayes.unused_clusters("This analysis")
         table = hm.missing_sensitivity(found, level=level)
     else:
         table = hm.prior_sensitivity(bayes.model("exact").fit(found), level=level)

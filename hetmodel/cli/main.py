@@ -1,5 +1,7 @@
 """The `hetmodel` command."""
 
+import io
+import os
 import sys
 import warnings
 from typing import Annotated, Any
@@ -62,8 +64,16 @@ def _plain_warning(message: Any, *details: Any, **more: Any) -> None:
     _to_stderr(f"Warning: {message}")
 
 
+def _write_unicode() -> None:
+    """Windows gives redirected output a code page that lacks many letters of authors' names."""
+    for stream in () if os.environ.get("PYTHONIOENCODING") else (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.isatty():
+            stream.reconfigure(encoding="utf-8", errors=stream.errors)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Bad input exits with 2 and a plain message."""
+    _write_unicode()
     with warnings.catch_warnings():
         warnings.simplefilter("default", hm.HetmodelWarning)
         warnings.showwarning = _plain_warning

@@ -13,7 +13,7 @@ from typer import Argument, Option
 
 import hetmodel as hm
 from hetmodel.data.scales import SCALES
-from hetmodel.errors import notes_only
+from hetmodel.errors import notes_only, warn
 from hetmodel.models.base import PROGRAMS, model_named
 from hetmodel.output.export import check_export
 from hetmodel.output.render import as_text
@@ -267,6 +267,10 @@ class Bayes:
                 "Priors, --engine and --likelihood are for --method Bayesian; add that."
             )
         return self.clustered(model)
+
+    def unused_clusters(self, what: str) -> None:
+        if self.rho is not None or self.shared_control:
+            warn(f"{what} has no clusters, so --rho and --shared-control are not used.")
 
     def clustered(self, model: hm.Model | None) -> hm.Model | None:
         if self.rho is None and not self.shared_control:

@@ -148,10 +148,14 @@ def paired_means(table: Columns, measure: str) -> FromArms:
     n = table.size("n")
     if table.has("mean1") or table.has("median1"):
         one, two = _arm(table, "1", n), _arm(table, "2", n)
-        r = _correlation(table, np.isfinite(one.mean + two.mean + one.sd + two.sd))
+        # An SMCR takes the SD of one occasion alone.
+        spread = {"1": one, "2": two}[table.baseline].sd if measure == "SMCR" else one.sd + two.sd
+        r = _correlation(table, np.isfinite(one.mean + two.mean + spread))
         found = _difference(one, two, (one.sd**2 + two.sd**2 - 2.0 * r * one.sd * two.sd) / n)
         role = "sd1" if table.has("sd1") else "se1"
         table.refuse(found.variance == 0, role, VARIANCE_PROBLEM)
+        if measure == "SMCR":
+            table.refuse(spread == 0, "sd" + table.baseline, VARIANCE_PROBLEM)
     else:  # the change itself, with its SD
         found = one_mean(table, measure)
     if measure == "MC":

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,26 @@ import numpy as np
 from hetmodel.data.clusters import CONTROL, controls
 from hetmodel.errors import DataError
 from hetmodel.kernels.jit import Array
+
+
+def trial_of(label: str) -> str:
+    """A label without the name of an arm in brackets, as in "Gupta (low dose)". A year stays."""
+    return re.sub(r"(?<=\S)\s*[(\[](?![^)\]]*\b(19|20)\d\d)[^()\[\]]*[)\]]$", "", label)
+
+
+def merged_idle_means(rows: Sequence[Any]) -> tuple[Any, ...]:
+    """The same for the rows that have both arms' means but no SDs, and so gave no effect."""
+    merged: dict[Any, Any] = {}
+    for at, row in enumerate(rows):
+        label, mean1, mean2, n1, n2, others = row
+        whole = np.isfinite(mean1 + mean2 + n1 + n2)
+        key = (others.get("cluster") or trial_of(label), mean2, n2) if whole else at
+        if (first := merged.get(key)) is not None:
+            mean = (first[1] * first[3] + mean1 * n1) / (first[3] + n1)
+            agreed = {name: x if x == first[5][name] else None for name, x in others.items()}
+            row = (key[0], mean, mean2, first[3] + n1, n2, agreed)  # type: ignore[index]
+        merged[key] = row
+    return tuple(merged.values())
 
 
 def merged_arms(each: Mapping[str, Array], groups: Array) -> tuple[dict[str, Array], list[Array]]:

@@ -86,3 +86,5 @@ class Origin:
     # Of the rows that gave no effect: the label, both means or events, both sizes, other columns.
     arms: tuple[Any, ...] = ()
     sheet: str = ""  # of a workbook
+    # The studies of RevMan's subgroups, where a trial has other rows there than in the total.
+    in_subgroups: Any = None

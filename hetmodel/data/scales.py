@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -61,9 +61,24 @@ class Scale:
     def analysis_label(self) -> str:
         return f"{self.transform} {self.label}".strip()
 
+    @property
+    def symbol(self) -> str:
+        """What heads a column of natural values. A name such as ZCOR is that of the transform."""
+        if self.name == "generic" or self.null is None or self.name == "ZCOR":
+            return self.label.capitalize()
+        return self.name
+
+    def placed(self, values: Any, own: Scale) -> Any:
+        """Where values on another size's scale lie on an axis that is marked by this one."""
+        return self.analysis(own.natural(np.asarray(values))) if self.name == "PFT" else values
+
+    def placed_each(self, rows: Any, own: Sequence[Scale]) -> Any:
+        """The same for rows that each have their own scale."""
+        return np.array([self.placed(row, scale) for row, scale in zip(rows, own, strict=True)])
+
     def among(self, n: Any) -> Scale:
         """The scale for studies of this size. Only the double arcsine depends on it."""
-        if self.name != "PFT":
+        if self.name != "PFT" or np.isnan(n):
             return self
         natural, analysis = (partial(f, n=n) for f in (_from_double_arcsine, double_arcsine))
         return replace(self, natural=natural, analysis=analysis)
@@ -104,7 +119,7 @@ SCALES = {
 }
 
 # Measures whose sampling variance is sigma2 * u. A generic effect is taken at its word.
-RAW_MEANS = ("MD", "MEAN", "generic")
+RAW_MEANS = ("MD", "MEAN", "MC", "generic")
 # Those whose variance is roughly in proportion to u, so that sizes can stand in for it.
 SIZED_RATIOS = ("ROM", "OR", "RR", "HR")
 PAIRED = ("MC", "SMCC", "SMCR")

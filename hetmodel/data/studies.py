@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PUBLISHED = ("published_lower", "published_upper", "published_level")
+SUBGROUP = "Subgroup"  # RevMan's column
 NOT_IN_SUBSET = "it is not in the chosen subset"
 _NONE_MISSING = frozen([0], np.int64)
 _SHOWN_ROWS = 60
@@ -236,6 +237,15 @@ class Studies(Frozen):
         """Each effect's cluster, if there are clusters."""
         return tuple(self._each["cluster"].tolist()) if "cluster" in self._each else None
 
+    @property
+    def has_clusters(self) -> bool:
+        return self.cluster is not None and len(set(self.cluster)) < self.k
+
+    def rows_for(self, by: str) -> Studies:
+        """The studies to split by a column. RevMan's subgroups can have rows of their own."""
+        own = self._origin.in_subgroups
+        return own if own is not None and by == SUBGROUP else self
+
     @lazy
     def variance_source(self) -> tuple[str, ...]:
         """Where each variance came from: "reported", "missing", or what it was recovered from."""
@@ -301,9 +311,11 @@ class Studies(Frozen):
         out = np.ones(self.k, bool)
         out[np.asarray(which)] = False
         rest = (Exclusion(self.labels[at], NOT_IN_SUBSET) for at in np.flatnonzero(out).tolist())
-        return picked.record.changed(
-            replace(self._origin, excluded=(*self.excluded, *rest), arms=())
-        )
+        origin = replace(picked.record.origin, excluded=(*self.excluded, *rest))
+        if (own := self._origin.in_subgroups) is not None:
+            chosen = np.isin(own.labels, picked.labels)
+            origin = replace(origin, in_subgroups=own.subset(chosen) if chosen.any() else None)
+        return picked.record.changed(origin)
 
     def combine_arms(self) -> Studies:
         """Merge the rows of one cluster, or of one label, that have the same control arm."""
@@ -367,7 +379,8 @@ class Record:
     measure: str
     origin: Origin
 
-    def pick(self, which: Any) -> Studies:
+    def pick(self, which: Any, arms: tuple[Any, ...] = ()) -> Studies:
+        """Some of the studies, beside these of the rows that gave no effect."""
         k, which = len(self.each["effect"]), np.asarray(which)
         labels = map(Places(self.each.get("labels")).label, range(k))  # type: ignore[arg-type]
         each = {**self.each, "labels": np.array(list(labels), dtype=object)}
@@ -377,7 +390,8 @@ class Record:
             raise DataError(f"Cannot pick these from {plural(k)}: {error}.") from None
         if which.ndim != 1 or not len(each["effect"]):
             raise DataError("Pick at least one study, by a list of positions or a boolean mask.")
-        return restore(Record(each, data, self.measure, replace(self.origin, arms=())))
+        origin = replace(self.origin, arms=arms, in_subgroups=None)
+        return restore(Record(each, data, self.measure, origin))
 
     def with_data(self, **data: Array) -> Studies:
         """The same studies, with these as their only other columns."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hetmodel.data import batch as batches
+from hetmodel.data.clusters import controls
 from hetmodel.data.conversions import smd_variance
 from hetmodel.data.places import Places
 from hetmodel.data.scales import RAW_MEANS, Scale, scale_of
@@ -87,10 +88,11 @@ def cautions(each: dict[str, Array], measure: str) -> list[str]:
         each["labels"].tolist() if "labels" in each and "cluster" not in each else ()
     )
     if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        merge = ", or merge arms that share a control with combine_arms (--combine-arms)"
+        shared = len(set(controls(each, each["labels"]).tolist())) < len(labels)
         notes.append(
             f"Repeated study labels: {listing(repeated)}. Effects from one study may be "
-            "dependent: name their column with cluster= (--cluster), or merge arms that share a "
-            "control with combine_arms (--combine-arms)."
+            f"dependent: name their column with cluster= (--cluster){merge if shared else ''}."
         )
     names = sorted(set(each["cluster"].tolist())) if "cluster" in each else []
     spellings = Counter(name.casefold().replace(" ", "") for name in names)

@@ -11,6 +11,7 @@ import numpy as np
 from hetmodel._frozen import lazy
 from hetmodel.data.batch import Batch, Surface
 from hetmodel.data.studies import Studies
+from hetmodel.families.covariance import Covariance
 from hetmodel.kernels.jit import Array
 
 # What a family may offer, and an interval method may need.
@@ -89,6 +90,30 @@ class Family(ABC):
     def cochran(self) -> Array:
         """Q, where every variance is reported."""
         return self.batch.common.q
+
+    @property
+    def cochran_df(self) -> Array:
+        return self.batch.df
+
+    def clusters_at(self, tau2: Array, second: Array) -> list[tuple[Covariance, Array, Array]]:
+        """For a family that offers CLUSTERS: each size's covariance, design and effects."""
+        raise NotImplementedError
+
+    @property
+    def informative(self) -> Family:
+        """The family of those studies that say something of tau2."""
+        return self
+
+    @property
+    def uninformed(self) -> Array:
+        """The replicates whose likelihood does not depend on tau2."""
+        return np.zeros(len(self.batch), bool)
+
+    @lazy
+    def mu_unit(self) -> float:
+        """The change in mu that moves a study's effect by 1. With moderators it has their units."""
+        design = self.batch.design
+        return 1.0 if design is None else 1.0 / float(np.abs(design[:-1, -1]).max())
 
     def _single_variances(self, second: Any) -> Array:
         found = self.variances(None if second is None else np.ravel(second))

@@ -12,6 +12,7 @@ from hetmodel.data.batch import Batch, Surface
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError
 from hetmodel.families.base import CLUSTERS, LIKELIHOOD, Family, by_row
+from hetmodel.families.covariance import Covariance, Rotation
 from hetmodel.families.known import Known, lacking
 from hetmodel.kernels import multilevel
 from hetmodel.kernels.jit import Array
@@ -98,61 +99,97 @@ class Clustered(Family):
         common = self.batch.common
         return 100.0 * np.sqrt((common.q + self.batch.k) / common.weight)
 
-    def blocks(self) -> Iterator[tuple[Array, Array, Array]]:
-        """For the clusters of each size: their positions (clusters, size), which effects are there
-        (replicates, clusters, size), and V, with 0 where one is not."""
+    def _positions(self) -> Iterator[Array]:
+        """For the clusters of each size, where their effects are: (clusters, size)."""
         sizes = np.diff(self._edges)
         for size in np.unique(sizes).tolist():
-            at = self._order[self._edges[:-1][sizes == size, None] + np.arange(size)]
-            there = self.batch.present[:, at]
-            sd = np.sqrt(np.where(there, self.batch.variance[:, at], 0.0))
-            cov = self.rho * sd[..., None] * sd[..., None, :]
-            if self.shared:
-                part = np.sqrt(self._control_variance[at]) * there
-                same = self._control[at][..., None] == self._control[at][..., None, :]
-                cov = np.where(same, part[..., None] * part[..., None, :], cov)
-            cov[..., np.arange(size), np.arange(size)] = sd * sd
-            yield at, there, cov
+            yield self._order[self._edges[:-1][sizes == size, None] + np.arange(size)]
+
+    def _sampling_covariance(self, at: Array) -> Array:
+        """V, of shape (replicates, clusters, size, size), with 0 where there is no effect."""
+        there, each = self.batch.present[:, at], np.arange(at.shape[1])
+        sd = np.sqrt(np.where(there, self.batch.variance[:, at], 0.0))
+        covariance = self.rho * sd[..., None] * sd[..., None, :]
+        if self.shared:
+            part = np.sqrt(self._control_variance[at]) * there
+            same = self._control[at][..., None] == self._control[at][..., None, :]
+            covariance = np.where(same, part[..., None] * part[..., None, :], covariance)
+        covariance[..., each, each] = sd * sd
+        return covariance
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return not (self.rho or self.shared)
+
+    def _rotation(self, at: Array) -> Rotation:
+        there, each = self.batch.present[:, at], np.arange(at.shape[1])
+        if self._is_diagonal:
+            return Rotation(at, np.where(there, self.batch.variance[:, at], -1.0), None)
+        covariance = self._sampling_covariance(at)
+        top = np.trace(covariance, axis1=2, axis2=3)[..., None] + 1e-300
+        covariance[..., each, each] -= top * ~there
+        variances, vectors = np.linalg.eigh(covariance)
+        if ((variances > 1e-12 * top).sum(axis=2) < there.sum(axis=2)).any():
+            raise DataError(
+                "With this rho and these control arms, a cluster's sampling covariance is not "
+                "a possible one. Choose a rho nearer 0."
+            )
+        return Rotation(at, variances, vectors)
 
     @lazy
-    def _rotated(self) -> tuple[Array, Array, Array]:
-        """The kernel's columns and variances, and what was taken from mu."""
+    def _rotations(self) -> list[Rotation]:
+        return [self._rotation(at) for at in self._positions()]
+
+    @lazy
+    def _centre(self) -> Array:
+        """What is taken from the effects, to keep their precision, and given back to mu."""
+        batch = self.batch
+        return batch.total(batch.effect) / np.maximum(batch.k, 1) * (batch.design is None)
+
+    @lazy
+    def _rotated(self) -> tuple[Array, Array]:
+        """The kernel's columns (ones, the design and the effects) and variances, by cluster."""
         batch, there = self.batch, self.batch.present
         design = np.ones((there.shape[1], 1)) if batch.design is None else batch.design[:-1]
-        centre = batch.total(batch.effect) / np.maximum(batch.k, 1) * (batch.design is None)
         columns = np.empty((*there.shape, design.shape[1] + 2))
-        columns[..., 0], columns[..., 1:-1], columns[..., -1] = (
-            1.0,
-            design,
-            batch.effect - centre[:, None],
-        )
-        columns[~there], lam = 0.0, np.where(there, batch.variance, -1.0)
-        for at, has, cov in self.blocks() if self.rho or self.shared else ():
-            top = np.trace(cov, axis1=2, axis2=3)[..., None] + 1e-300
-            cov[..., np.arange(at.shape[1]), np.arange(at.shape[1])] -= top * ~has
-            lam[:, at], vectors = np.linalg.eigh(cov)
-            if ((lam[:, at] > 1e-12 * top).sum(axis=2) < has.sum(axis=2)).any():
-                raise DataError(
-                    "With this rho and these control arms, a cluster's sampling covariance is not "
-                    "a possible one. Choose a rho nearer 0."
-                )
-            columns[:, at] = vectors.swapaxes(2, 3) @ columns[:, at]
-        return frozen(columns[:, self._order]), frozen(lam[:, self._order]), centre
+        columns[..., 0] = 1.0
+        columns[..., 1:-1] = design
+        columns[..., -1] = batch.effect - self._centre[:, None]
+        columns[~there] = 0.0
+        variances = np.where(there, batch.variance, -1.0)
+        for rotation in () if self._is_diagonal else self._rotations:
+            at = rotation.positions
+            columns[:, at] = rotation.forward(columns[:, at])
+            variances[:, at] = rotation.variances
+        return frozen(columns[:, self._order]), frozen(variances[:, self._order])
+
+    def clusters_at(self, tau2: Array, second: Array) -> list[tuple[Covariance, Array, Array]]:
+        (columns, variances), found = self._rotated, []
+        between, within = (x[:, None, None] for x in (np.maximum(tau2 - second, 0.0), second))
+        sorted_position = np.argsort(self._order)
+        for at in map(sorted_position.__getitem__, self._positions()):
+            diagonal = np.where(variances[:, at] > 0, variances[:, at] + within, 0.0)
+            # Where there is no effect the columns are 0, and any variance of the right size serves.
+            filler = diagonal.max(axis=2, keepdims=True)
+            diagonal = np.where(diagonal > 0, diagonal, np.where(filler > 0, filler, 1.0))
+            own = columns[:, at]
+            found.append(
+                (Covariance(diagonal, own[..., 0], between), own[..., 1:-1], own[..., -1:])
+            )
+        return found
 
     def surface(
         self, held: int, first: Any = 0.0, within: Any = 0.0, rows: Array | None = None
     ) -> Array:
         """The layers of `multilevel.three_levels`, at values of shape (replicates, points)."""
-        rows, (columns, lam, centre) = (
-            np.arange(len(self.batch)) if rows is None else rows,
-            self._rotated,
-        )
+        rows = np.arange(len(self.batch)) if rows is None else rows
+        columns, lam = self._rotated
         shape = np.broadcast_shapes((len(rows), 1), np.shape(first), np.shape(within))
         values = frozen([np.broadcast_to(x, shape) for x in (first, within)])
         out, cost = np.empty((9, *shape)), 100 * shape[1] * lam.shape[1]
         arguments = self._edges, self.restricted, held, frozen(rows, np.int64), values, out
         spread(multilevel.three_levels, len(rows), cost, columns, lam, *arguments)
-        out[0] += by_row(centre, rows)
+        out[0] += by_row(self._centre, rows)
         return out
 
     def at(
@@ -184,32 +221,35 @@ class Clustered(Family):
     def information(self, weights: Array, second: Array | None, restricted: bool) -> Array:
         raise UnavailableError("With clusters, use the profile intervals for the variances.")
 
-    def _solved(self, tau2: Any, second: Any) -> Iterator[tuple[Array, Array, Array]]:
-        """For one data set: positions, the true effects' covariance, and the inverse of all."""
+    def _single(self, tau2: Any, second: Any) -> Iterator[tuple[Rotation, Covariance]]:
+        """For one data set, at parameters that are numbers or end in an axis of 1."""
         between, within = (
-            np.reshape(x, (*np.shape(x)[:-1], 1, 1, 1)) for x in (tau2 - second, second)
+            np.reshape(x, (*np.shape(x)[:-1], 1, 1)) for x in (tau2 - second, second)
         )
-        for at, _, cov in self.blocks():
-            true = between + within * np.eye(at.shape[1])
-            yield at, true, np.linalg.inv(cov[0] + true)
+        for rotation in self._rotations:
+            ones = rotation.forward(np.ones((1, *rotation.positions.shape, 1)))[0, ..., 0]
+            yield rotation, Covariance(rotation.variances[0] + within, ones, between)
 
     def weights(self, mu: float, tau2: float, second: float | None) -> Array:
         found = np.empty(len(self.code))
-        for at, _, inverse in self._solved(tau2, second):
-            found[at] = inverse.sum(axis=-1)
+        for rotation, phi in self._single(tau2, second):
+            found[rotation.positions] = rotation.back(phi.solve(phi.ones[..., None])[..., 0])
         return found
 
     def study_effects(self, mu: Any, tau2: Any, second: Any) -> tuple[Any, Any, Any]:
-        gap = self.batch.effect[0] - mu
+        """The means are y - V Phi^-1 (y - mu), and their covariance is V - V Phi^-1 V."""
+        effect = self.batch.effect[0]
+        gap = effect - mu
         mean, own, pull = np.empty((3, *gap.shape))
-        for at, true, inverse in self._solved(tau2, second):
-            kept = true @ inverse
-            mean[..., at], pull[..., at] = (
-                (kept @ gap[..., at, None])[..., 0],
-                1.0 - kept.sum(axis=-1),
-            )
-            own[..., at] = np.diagonal(true - kept @ true, axis1=-2, axis2=-1)
-        return mu + mean, np.maximum(own, 0.0), pull
+        for rotation, phi in self._single(tau2, second):
+            at, sampling = rotation.positions, rotation.variances[0]
+            turned = rotation.forward(gap[..., at, None]).reshape(*phi.diagonal.shape, 1)
+            mean[..., at] = effect[at] - rotation.back(sampling * phi.solve(turned)[..., 0])
+            pull[..., at] = rotation.back(sampling * phi.solve(phi.ones[..., None])[..., 0])
+            alone = rotation.diagonal_back(sampling * (phi.diagonal - sampling) / phi.diagonal)
+            shared = np.square(rotation.back(sampling * phi.ones / phi.diagonal))
+            own[..., at] = alone + phi.shrinkage * shared
+        return mean, own, pull
 
     def second_beside(self, tau2: float, fitted: tuple[float, float | None]) -> float | None:
         return tau2 * ((fitted[1] or 0.0) / fitted[0] if fitted[0] else 0.5)
@@ -218,19 +258,34 @@ class Clustered(Family):
         self, rng: np.random.Generator, replicates: int, mu: float, tau2: float, second: Any
     ) -> dict[str, Any]:
         batch, effect = self.batch, np.empty((replicates, len(self.code)))
-        for at, _, cov in self.blocks():
-            root = np.linalg.cholesky(cov[0] + (tau2 - second) + second * np.eye(at.shape[1]))
-            effect[:, at] = mu + (root @ rng.standard_normal((replicates, *at.shape, 1)))[..., 0]
+        for at in self._positions():
+            noise = rng.standard_normal((replicates, *at.shape))
+            effect[:, at] = mu + self._coloured(noise, at, tau2 - second, second)
         about = {"variance": batch.variance, "measure": batch.measure, "cluster": batch.cluster}
         return {"effect": effect, "mu": mu, "tau2_within": second, **about}
+
+    def _coloured(self, noise: Array, at: Array, between: float, within: float) -> Array:
+        """Standard normal noise, times the Cholesky factor of the clusters' covariance."""
+        if not self._is_diagonal:
+            total = self._sampling_covariance(at)[0] + between + within * np.eye(at.shape[1])
+            return (np.linalg.cholesky(total) @ noise[..., None])[..., 0]
+        # Below its diagonal, each column of the factor is constant.
+        diagonal = self.batch.variance[0, at] + within
+        earlier = np.cumsum(1.0 / diagonal, axis=1) - 1.0 / diagonal
+        left = between / (1.0 + between * earlier)
+        pivots = np.sqrt(diagonal + left)
+        carried = noise * left / pivots
+        return noise * pivots + np.cumsum(carried, axis=2) - carried
 
     def log_likelihood(self, pm: Any, mean: Any, between: Any, within: Any) -> Any:
         """As a PyMC term, given each effect's mean and the two SDs."""
         total = 0.0
-        for at, _, cov in self.blocks():
-            lam, vectors = np.linalg.eigh(cov[0])
-            gap, ones = (self.batch.effect[0] - mean)[at], vectors.sum(axis=1)
-            gap, w = pm.math.sum(vectors * gap[:, :, None], axis=1), 1.0 / (lam + within**2)
+        for at, variances, vectors in self._rotations:
+            gap, ones = (self.batch.effect[0] - mean)[at], np.ones(at.shape)
+            if vectors is not None:
+                gap = pm.math.sum(vectors[0] * gap[:, :, None], axis=1)
+                ones = vectors[0].sum(axis=1)
+            w = 1.0 / (variances[0] + within**2)
             factor = 1.0 + between**2 * pm.math.sum(w * ones * ones, axis=1)
             shared = between**2 * pm.math.sum(w * ones * gap, axis=1) ** 2 / factor
             total += pm.math.sum(pm.math.log(w) - w * gap**2) + pm.math.sum(

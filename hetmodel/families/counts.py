@@ -9,11 +9,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from hetmodel._frozen import lazy
-from hetmodel.data.batch import Batch, Surface
+from hetmodel.data.batch import Batch, Surface, count_names
+from hetmodel.data.scales import PROPORTIONS
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, listing
 from hetmodel.families.base import HELD_MEAN, LIKELIHOOD, Family
 from hetmodel.families.known import Known
+from hetmodel.families.separation import Separation, separation
 from hetmodel.kernels import counts as laws
 from hetmodel.kernels import glmm
 from hetmodel.kernels.jit import Array
@@ -26,14 +28,6 @@ LAWS = {
     "PLO": laws.BINOMIAL,
     "IRLN": laws.POISSON,
 }
-_NO_INFORMATION = 1e6  # a variance for mu that only an infinite estimate has
-
-
-def _with_infinities(layers: Array, free: Any) -> Array:
-    lost = (layers[1] > _NO_INFORMATION) & free
-    for at in (0, 1, 7):
-        layers[at] = np.where(lost, np.copysign(np.inf, layers[at]), layers[at])
-    return layers
 
 
 class Counted(Family):
@@ -58,17 +52,30 @@ class Counted(Family):
 
     @classmethod
     def _check(cls, batch: Batch, model: str, labels: Array) -> None:
-        if batch.counts is None:
-            raise DataError(
-                f"{model} needs the counts, not effects and variances: events1, n1, events2 and "
-                "n2; "
-                "events and n; or events with person-time. Give those columns, or use REML."
-            )
         if batch.measure not in cls.measures:
-            raise DataError(f"{model} is for {listing(cls.measures)}, not {batch.measure}.")
+            raise DataError(
+                f"{model} is for {listing(cls.measures)}, not {batch.measure}. {cls._remedy(batch)}"
+            )
+        if batch.counts is None:
+            needed = listing(count_names(batch.measure))
+            raise DataError(
+                f"{model} needs the counts, not effects and variances. Give the columns {needed}, "
+                "or leave out the method."
+            )
         if (bare := (np.isnan(batch.counts).any(axis=2) & batch.present).any(axis=0)).any():
             names = listing(labels[bare].tolist())
-            raise DataError(f"{model} needs the counts of {names}. Give them, or use REML.")
+            raise DataError(
+                f"{model} needs the counts of {names}. Give them, or leave out the method."
+            )
+
+    @classmethod
+    def _remedy(cls, batch: Batch) -> str:
+        """Another measure of the same counts, if this family takes one."""
+        if batch.measure in PROPORTIONS and "PLO" in cls.measures:
+            return "From counts, take the measure PLO (--measure PLO); or leave out the method."
+        if batch.measure in ("RR", "RD") and batch.counts is not None:
+            return "Take the measure OR (--measure OR), or leave out the method."
+        return "Leave out the method."
 
     @property
     def counts(self) -> Array:
@@ -100,21 +107,70 @@ class Counts(Counted):
             names = listing(labels[parts].tolist())
             raise DataError(f"{model} needs whole counts, unlike those of {names}. Round them.")
 
+    @lazy
+    def _unitless(self) -> Batch:
+        """The batch for the kernels, whose tolerances must not meet a moderator's units."""
+        if self.batch.design is None:
+            return self.batch
+        design = self.batch.design.copy()
+        design[:, -1] *= self.mu_unit
+        return self.batch.with_design(design)
+
+    @lazy
+    def _separation(self) -> Separation:
+        design = self._unitless.design
+        law = LAWS[self.batch.measure]
+        return separation(
+            self.counts, law, self.batch.present, None if design is None else design[:-1]
+        )
+
+    @lazy
+    def informative(self) -> Family:
+        """A regression without its separated studies, and the coefficients that only they fix."""
+        design, kept = self._unitless.design, ~self._separation.studies[0]
+        if design is None or len(self.batch) > 1 or kept.all() or not kept.any():
+            return self
+        basis, sizes, _ = np.linalg.svd(design[:-1] * kept[:, None], full_matrices=False)
+        basis = basis[:, sizes > 1e-7 * sizes[0]]
+        batch = self.batch.with_effects(np.where(kept, self.batch.effect, np.nan))
+        return self.like(batch.with_design(np.vstack([basis, basis.mean(axis=0)])))
+
+    @lazy
+    def uninformed(self) -> Array:
+        separated = self._separation.studies
+        nothing_left = (separated | ~self.batch.present).all(axis=1)
+        return separated.any(axis=1) & (nothing_left | np.isnan(self.informative.batch.df))
+
+    @lazy
+    def df(self) -> Array:
+        return np.where(self.uninformed, self.batch.df, self.informative.batch.df)
+
+    def _in_own_units(self, layers: Array, rows: Array, free: Any) -> Array:
+        """The kernel's layers, with mu in its own units, and infinite where it is `free` to be."""
+        layers[0] *= self.mu_unit
+        layers[[1, 7]] *= self.mu_unit**2
+        layers[2] /= self.mu_unit
+        infinite = self._separation.mean[rows, None]
+        lost = (infinite != 0) & free & ~np.isnan(layers[0])
+        layers[0] = np.where(lost, infinite, layers[0])
+        layers[[1, 7]] = np.where(lost, np.inf, layers[[1, 7]])
+        return layers
+
     def surface(self, tau2: Any, mu: Any = np.nan, rows: Array | None = None) -> Array:
         """The layers of `glmm.count_surface`, at values of shape (replicates, points)."""
         rows = np.arange(len(self.batch)) if rows is None else rows
         shape = np.broadcast_shapes((len(rows), 1), np.shape(tau2), np.shape(mu))
-        points = (frozen(np.broadcast_to(x, shape)) for x in (tau2, mu))
+        points = (frozen(np.broadcast_to(x, shape)) for x in (tau2, mu / self.mu_unit))
         out, cost = np.empty((9, *shape)), 200 * shape[1] * self.batch.effect.shape[1]
-        data = self.batch.data, self.counts, LAWS[self.batch.measure], frozen(rows, np.int64)
+        data = self._unitless.data, self.counts, LAWS[self.batch.measure], frozen(rows, np.int64)
         spread(glmm.count_surface, len(rows), cost, *data, *points, out)
-        return _with_infinities(out, np.isnan(mu))
+        return self._in_own_units(out, rows, np.isnan(mu))
 
     @lazy
     def _maximum(self) -> Array:
         out = np.empty((10, len(self.batch), 1))
-        self.batch.run(glmm.count_likelihood, 2000, self.counts, LAWS[self.batch.measure], out)
-        return _with_infinities(out, True)[:, :, 0]
+        self._unitless.run(glmm.count_likelihood, 2000, self.counts, LAWS[self.batch.measure], out)
+        return self._in_own_units(out, np.arange(len(self.batch)), True)[:, :, 0]
 
     def at(
         self, tau2: Any, second: Any = None, *, rows: Array | None = None, logs: bool = False
@@ -130,8 +186,6 @@ class Counts(Counted):
             found = known.copy()
         else:
             found = self.surface(np.where(self.batch.k == 1, 0.0, tau2)[:, None])[:, :, 0]
-        if self.batch.design is not None:  # counts that all lie at their ends fix no coefficient
-            found[0, found[5] > -1e-6] = np.nan
         return Surface(found[0], found[7], np.nan * found[0], *found[3:7])
 
     def at_mean(self, mu: Array, tau2: Array) -> Array:
@@ -141,7 +195,11 @@ class Counts(Counted):
         return self.batch.at(tau2, rows=rows)
 
     def maximise(self, restricted: bool) -> tuple[Array, Array | None]:
-        return self._maximum[-1].copy(), None
+        if self.informative is self:
+            tau2 = self._maximum[-1]
+        else:
+            tau2 = self.informative.maximise(restricted)[0]
+        return np.where(self.uninformed & ~np.isnan(self.batch.df), 0.0, tau2), None
 
     def by_study(self, mu: Any, tau2: Any) -> Array:
         """Of a single data set: each study's log-likelihood, and its two derivatives by mu."""
@@ -216,10 +274,24 @@ class Pooled(Counted):
             return np.log(up / down), variance, s
 
     @lazy
+    def _tested(self) -> Batch:
+        """The studies in Q. metafor leaves out the tables with no events, or only events."""
+        if self.revman or self.batch.measure == "IRR":
+            return self.batch
+        a, n1, c, n2 = np.moveaxis(self.counts, 2, 0)
+        idle = (a + c == 0) | (a + c == n1 + n2)
+        effect = np.where(idle, np.nan, self.batch.effect)
+        return replace(self.batch, effect=frozen(effect), k=(~np.isnan(effect)).sum(axis=1))
+
+    @lazy
     def cochran(self) -> Array:
-        """RevMan's Q, about the Mantel-Haenszel estimate."""
-        common = self.batch.common
-        return common.q + common.weight * np.square(common.mu - self._sums[0])
+        """Q about the Mantel-Haenszel estimate or, if that is infinite, about the weighted mean."""
+        common, mu = self._tested.common, self._sums[0]
+        return common.q + np.where(np.isfinite(mu), common.weight * np.square(common.mu - mu), 0.0)
+
+    @property
+    def cochran_df(self) -> Array:
+        return self._tested.df
 
     def at(
         self, tau2: Any, second: Any = None, *, rows: Array | None = None, logs: bool = False
@@ -244,6 +316,10 @@ class PooledRandom(Pooled):
 
     offers, defaults, basis = Known.offers, Known.defaults, Known.basis
     at_estimate, weights = Family.at_estimate, Family.weights
+
+    @lazy
+    def _tested(self) -> Batch:
+        return self.batch
 
 
 class OneStep(Counted):

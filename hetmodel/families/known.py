@@ -37,7 +37,7 @@ class Known(Family):
             return ()
         remedy = "Give an SE, a confidence interval or a p-value for them, or remove them."
         if studies.measure in (*RAW_MEANS, *SIZED_RATIOS) and studies.batch.unit is not None:
-            remedy = "Use Sangnawakij, imputed or Bayesian (--method), which need only their sizes."
+            remedy = "Use Sangnawakij or Bayesian (--method), which need only their sizes."
         raise DataError(f"{model} needs every study's variance, but {lacking(studies)}. {remedy}")
 
     @classmethod

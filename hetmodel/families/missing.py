@@ -158,8 +158,8 @@ class Missing(Family):
 def require_sized(measure: str, model: str) -> None:
     if measure not in (*RAW_MEANS, *SIZED_RATIOS):
         raise DataError(
-            f"{model} takes a study's variance to be sigma2 times (1/n1 + 1/n2), which "
-            f"holds for means, MD, ROM, OR, RR and HR but not for {measure}. Give every study's "
+            f"{model} takes a study's variance to be sigma2 times (1/n1 + 1/n2), which holds for "
+            f"means, MC, MD, ROM, OR, RR and HR but not for {measure}. Give every study's "
             "variance, or remove those without, and use REML."
         )
 

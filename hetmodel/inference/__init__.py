@@ -3,6 +3,7 @@
 # Importing these registers their quantities and interval methods.
 from hetmodel.inference import (  # noqa: F401
     calibrated,
+    cr2,
     incomplete,
     levels,
     likelihood,

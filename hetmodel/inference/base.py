@@ -88,6 +88,8 @@ class Inference(ABC):
 
     chosen: Mapping[str, str] = {}  # the methods that stand in for the defaults, by quantity
 
+    _residual: Any = None
+
     def __init__(self, family: Family) -> None:
         self.family, self.batch = family, family.batch
         self._cache: dict[Hashable, Any] = {}
@@ -95,6 +97,11 @@ class Inference(ABC):
     @property
     @abstractmethod
     def offers(self) -> frozenset[str]: ...
+
+    @property
+    def residual(self) -> Self:
+        """The fit that answers for the variances. All contrasts of a regression share one."""
+        return self._residual or self
 
     def using(self, chosen: Mapping[str, str]) -> Self:
         """A copy with these defaults. Where a method is not to be had, the usual one stays."""
@@ -128,6 +135,8 @@ class Inference(ABC):
         return quantity.function(self.family)
 
     def estimate(self, quantity: Quantity) -> Array:
+        if quantity.is_residual and self._residual:
+            return self.residual.estimate(quantity)
         if quantity.name not in self._cache:
             self.require(quantity)
             modelled = quantity.group in (*_OF_THE_MODEL, measures.SIGMA2)

@@ -9,7 +9,7 @@ import numpy as np
 
 from hetmodel.data.scales import Scale, scale_of
 from hetmodel.inference import measures
-from hetmodel.inference.base import POSTERIOR, Inference, Method, Request
+from hetmodel.inference.base import POSTERIOR, RANDOM, Inference, Method, Request
 from hetmodel.kernels.jit import Array
 
 FITTED_VARIANCES = "From fitted variances, not reported ones."
@@ -38,6 +38,8 @@ def about(inference: Inference, request: Request, method: Method, limits: Array)
         yield True, method.caveat
     if quantity.group in (measures.MEAN, measures.PREDICTION) and batch.measure in ("RD", "PR"):
         yield impossible(scale_of(batch.measure), limits), IMPOSSIBLE
+    if quantity.group in (measures.VARIANCE, measures.RATIO) and RANDOM in inference.offers:
+        yield inference.family.uninformed, "These counts say nothing of tau2."
     if quantity.group == measures.RATIO:
         yield from _about_ratio(inference, request, limits)
     if quantity.name in ("I2", "H2", "R_I", "R_M", "R_b", "DR", "Q"):

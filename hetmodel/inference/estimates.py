@@ -10,8 +10,8 @@ import numpy as np
 from hetmodel._frozen import lazy
 from hetmodel.data.batch import Surface
 from hetmodel.families import information
-from hetmodel.families.base import Family
-from hetmodel.inference import measures
+from hetmodel.families.base import KNOWN_VARIANCES, Family
+from hetmodel.inference import contrasts, measures
 from hetmodel.inference.base import ESTIMATES, RANDOM, Inference
 from hetmodel.inference.measures import Point, Quantity
 from hetmodel.kernels.jit import Array
@@ -48,12 +48,28 @@ class Estimates(Inference):
         self.estimator = estimator
         self.tau2, self.sigma2 = variances or estimator.estimate_variances(family)
 
+    def contrast(self, design: Array | None) -> Estimates:
+        """The same regression in a rotated design, whose mu is another of its combinations."""
+        family = self.family.like(self.batch.with_design(design))
+        other = Estimates(family, self.estimator, (self.tau2, self.sigma2))
+        if design is not None:
+            other._residual = self
+        return other
+
+    @property
+    def shares_solutions(self) -> bool:
+        """Whether `inference.contrasts` serves this fit."""
+        return self._residual is not None and KNOWN_VARIANCES in self.offers
+
     @lazy
     def offers(self) -> frozenset[str]:
         return _offers(self.family.offers, self.estimator.random)
 
     @lazy
     def surface(self) -> Surface:
+        if self.shares_solutions:
+            mu, variance = contrasts.mean_at(self, self.tau2)
+            return self.residual.surface._replace(mu=mu, variance=variance)
         return self.family.at_estimate(self.tau2, self.sigma2)
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy import special
@@ -15,8 +15,8 @@ from hetmodel.inference.calibrated import around_the_mean, mixed_limits
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.mean_intervals import TAILS
 from hetmodel.inference.measures import LOGITS, MEAN, PREDICTION, QUANTITIES, VARIANCE, Point
-from hetmodel.inference.numerics import bracketed_root, lowest, z_value
-from hetmodel.inference.ratio_intervals import for_cv, with_edges
+from hetmodel.inference.numerics import bracketed_root, z_value
+from hetmodel.inference.ratio_intervals import for_cv, propagated, with_edges
 from hetmodel.inference.region import Region, ScaledRegion
 from hetmodel.inference.variance_intervals import EMPTY
 from hetmodel.kernels import profile
@@ -153,7 +153,7 @@ def _regions(
 
 
 def _tau2_limits(e: Estimates, family: Family, level: float) -> Array:
-    return e.cached(("f-profile", level), lambda: f_profile(family, level))
+    return e.residual.cached(("f-profile", level), lambda: f_profile(family, level))
 
 
 @interval(VARIANCE, "calibrated", RANDOM, FILLED)
@@ -194,18 +194,8 @@ def _cv(e: Estimates, level: float) -> Limits:
         return _regions(e, family, level, lambda x: x.limits(profile.RATIO, mean=size[rows], se=se))
 
     def with_some(family: Family, rows: Array) -> Array:
-        low, high = np.sqrt(_tau2_limits(e, family, level)).T[:, :, None]
-
-        def extreme(sign: float) -> Array:
-            def along(x: Array) -> Array:
-                tau = low + (high - low) * np.sin(0.5 * np.pi * x) ** 2
-                used = np.clip(sign * special.ndtri(_below(family, tau * tau)) / z, 0.0, 1.0)
-                left = sign * reach[rows, None] * np.sqrt(1.0 - used * used)
-                return sign * tau / (size[rows, None] + left)
-
-            return sign * lowest(along, len(rows), 3)[0]
-
-        return np.column_stack([extreme(1.0), extreme(-1.0)])
+        tau2 = _tau2_limits(e, family, level)
+        return propagated(partial(_below, family), tau2, size[rows], reach[rows], level, rounds=3)
 
     cv, notes = with_edges(_by_rows(e, without, with_some), reach >= size)
     return Limits(cv, [*notes, (_none_known(e) & (e.batch.k >= 15), _ONE_SIGMA2)])

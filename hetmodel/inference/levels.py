@@ -1,4 +1,4 @@
-"""With clusters: the measures at each level, their intervals, and the robust interval for mu."""
+"""With clusters: the measures at each level, and their intervals."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from hetmodel.families.clustered import Clustered
 from hetmodel.inference.base import RANDOM, Limits, Request, interval
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.likelihood import critical, region
-from hetmodel.inference.mean_intervals import pivot
 from hetmodel.inference.measures import LEVEL, QUANTITIES, Point, quantity
 from hetmodel.inference.numerics import bracketed_root
 from hetmodel.kernels.jit import Array
@@ -96,8 +95,11 @@ def _level_limits(calibrated: bool) -> Callable[[Estimates, Request], Limits]:
     def limits(e: Estimates, request: Request) -> Limits:
         name, cut = request.quantity.name, critical(e, request.level, calibrated)
         if name.startswith("tau2"):
-            return Limits(_own(e, BETWEEN if name == "tau2_between" else WITHIN, cut)[0])
-        between, within, left = e.cached(("points", cut.tobytes()), lambda: _points(e, cut))
+            return Limits(_own(e.residual, BETWEEN if name == "tau2_between" else WITHIN, cut)[0])
+        shared = e.residual
+        between, within, left = shared.cached(
+            ("points", cut.tobytes()), lambda: _points(shared, cut)
+        )
         mu = QUANTITIES["mu"]
         mean = e.mean_limits("cr2", Request(mu, request.level)).values
         size, reach = np.abs(e.mu)[:, None], 0.5 * np.diff(mean) * left
@@ -114,63 +116,3 @@ def _level_limits(calibrated: bool) -> Callable[[Estimates, Request], Limits]:
 
 interval(LEVEL, "calibrated", RANDOM, CLUSTERS)(_level_limits(True))
 interval(LEVEL, "profile", RANDOM, CLUSTERS)(_level_limits(False))
-
-
-def _robust(e: Estimates) -> tuple[Array, Array, Array]:
-    batch, parts = e.batch, []
-    design = np.ones((batch.effect.shape[1], 1)) if batch.design is None else batch.design[:-1]
-    assert e.sigma2 is not None
-    between, within = (np.nan_to_num(x)[:, None, None, None] for x in (e.tau2 - e.sigma2, e.sigma2))
-    for at, there, cov in _family(e).blocks():
-        eye, both = np.eye(at.shape[1]), there[..., None] & there[..., None, :]
-        total = cov + both * (between + within * eye)
-        total += (
-            (np.trace(total, axis1=2, axis2=3) + ~there.any(axis=2))[..., None, None] * eye * ~both
-        )
-        x, y = design[at] * there[..., None], np.nan_to_num(batch.effect[:, at])[..., None]
-        parts.append((total, x, y, np.linalg.solve(total, x)))
-    bread = np.linalg.pinv(
-        sum((x.swapaxes(2, 3) @ wx).sum(axis=1) for _, x, _, wx in parts), hermitian=True
-    )
-    bread = bread[:, None]
-    beta = bread @ sum((wx.swapaxes(2, 3) @ y).sum(axis=1) for _, _, y, wx in parts)[:, None]  # type: ignore[index]
-    found = []
-    for total, x, y, wx in parts:
-        root, rest = np.linalg.cholesky(total), total - x @ bread @ x.swapaxes(2, 3)
-        values, vectors = np.linalg.eigh(root.swapaxes(2, 3) @ rest @ root)
-        floor = 1e-12 * np.square(np.trace(total, axis1=2, axis2=3))[..., None]
-        turned, inverse = root @ vectors, np.where(values > floor, values, np.inf) ** -0.5
-        g = turned @ (inverse[..., None] * (turned.swapaxes(2, 3) @ (wx @ bread[..., -1:])))
-        across = g.swapaxes(2, 3)
-        found.append(
-            np.concatenate([across @ (y - x @ beta), across @ rest @ g, across @ x], 3)[:, :, 0]
-        )
-    each = np.concatenate(found, axis=1)
-    own, h = each[..., 1], each[..., 2:]
-    shared = bread[:, 0] @ (h.swapaxes(1, 2) @ h)
-    others = (shared * shared.swapaxes(1, 2)).sum(axis=(1, 2)) - np.square(
-        ((h @ bread[:, 0]) * h).sum(2)
-    ).sum(1)
-    df = np.square(own.sum(axis=1)) / (np.square(own).sum(axis=1) + others)
-    # Where one cluster alone fixes the coefficient, the residuals say nothing of its error.
-    blind = own.sum(axis=1) < 0.99 * np.square(e.se)
-    se = np.sqrt(np.square(each[..., 0]).sum(axis=1)) + 0.0 * e.tau2
-    return np.where(blind, e.se, se), np.where(blind, e.family.df, df), blind
-
-
-def _doubts(e: Estimates, se: Array) -> list[tuple[Any, str]]:
-    _, df, blind = e.cached("cr2", lambda: _robust(e))
-    return [
-        (blind, "This rests on one cluster, so there is no robust error: the t interval is given."),
-        (~blind & (df < 4), "With under 4 degrees of freedom, the robust error is itself unsure."),
-        (
-            se < 0.5 * e.se,
-            "The robust error is under half the model's, by chance; report method t.",
-        ),
-    ]
-
-
-@pivot("cr2", RANDOM, CLUSTERS, doubts=_doubts)
-def _cr2(e: Estimates) -> tuple[Array, Array | None]:
-    """Bell and McCaffrey's (2002) robust variance, with Satterthwaite's df (Tipton 2015)."""
-    return e.cached("cr2", lambda: _robust(e))[:2]

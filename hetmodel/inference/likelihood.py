@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 
 import numpy as np
+from scipy import special
 
-from hetmodel.families.base import HELD_MEAN, LIKELIHOOD
+from hetmodel.data.batch import Surface
+from hetmodel.families.base import HELD_MEAN, LIKELIHOOD, Family
 from hetmodel.inference.base import RANDOM, Limits, Request, interval
 from hetmodel.inference.calibrated import around_the_mean, legendre_nodes
 from hetmodel.inference.estimates import Estimates
@@ -29,8 +31,8 @@ from hetmodel.kernels.threads import frozen
 _LARGEST_TAU = 10.0  # of the calibrated mixture: on a log scale, far beyond any real effect
 _FAR = 40.0**2  # a tau2 that stands for infinity
 _WILD = (
-    "The estimate is infinite, or tau is very large, so these are the limits of the profile "
-    "likelihood cut at t squared. There may be no finite one."
+    "The estimate is infinite, or tau is unknown or very large, so these are the limits of the "
+    "profile likelihood cut at t squared. There may be no finite one."
 )
 
 
@@ -43,10 +45,10 @@ def _along(e: Estimates, x: Array, top: float = _FAR) -> tuple[Array, Array]:
 
 
 def _heights(e: Estimates, tau2: Array, restricted: bool) -> Array:
-    found = e.family.at(tau2, logs=True)
-    assert found.full is not None
-    assert found.restricted is not None
-    return np.where(restricted & np.isfinite(found.mu), found.restricted, found.full)
+    found = e.residual.family.informative.at(tau2, logs=True)
+    heights = found.restricted if restricted else found.full
+    assert heights is not None
+    return np.where(e.family.uninformed[:, None], 0.0, heights)
 
 
 def critical(e: Estimates, level: float, calibrated: bool) -> Array:
@@ -55,7 +57,7 @@ def critical(e: Estimates, level: float, calibrated: bool) -> Array:
 
 
 def _region(e: Estimates, restricted: bool, cut: Array | float) -> tuple[Array, Array]:
-    return region(e, str(restricted), lambda tau2: _heights(e, tau2, restricted), cut)
+    return region(e.residual, str(restricted), lambda tau2: _heights(e, tau2, restricted), cut)
 
 
 def region(
@@ -86,7 +88,9 @@ def region(
 
 def _tau2(e: Estimates, level: float, calibrated: bool) -> tuple[Array, Array]:
     cut, restricted = critical(e, level, calibrated), calibrated or bool(e.estimator.restricted)
-    return e.cached(("tau2 region", level, calibrated), lambda: _region(e, restricted, cut))
+    return e.residual.cached(
+        ("tau2 region", level, calibrated), lambda: _region(e, restricted, cut)
+    )
 
 
 def _measure(calibrated: bool) -> Callable[[Estimates, Request], Limits]:
@@ -114,6 +118,7 @@ def _cv(calibrated: bool) -> Callable[[Estimates, Request], Limits]:
         heights = _heights(e, tau * tau, calibrated or bool(e.estimator.restricted))
         left = reach * np.sqrt(np.maximum(1.0 - 2.0 * (top[:, None] - heights) / cut, 0.0))
         cv = np.column_stack([(tau / (size + left)).min(1), (tau / (size - left)).max(1)])
+        cv[e.family.uninformed & ~np.isnan(e.family.df)] = 0.0, np.inf
         return with_edges(cv, (reach >= size)[:, 0] | np.isinf(tau2[:, 1]), empty=False)
 
     def limits(e: Estimates, request: Request) -> Limits:
@@ -132,7 +137,8 @@ def _profile(e: Estimates, cut: Array | float) -> Array:
     def extreme(sign: float) -> Array:
         def along(x: Array) -> Array:
             between = np.square(low + (high - low) * np.sin(0.5 * np.pi * x) ** 2)
-            best, far = e.family.at(between, logs=True), 25.0 + 8.0 * np.sqrt(between)
+            best = e.family.at(between, logs=True)
+            far = (25.0 + 8.0 * np.sqrt(between)) * e.family.mu_unit
             assert best.full is not None
             centre, room = np.clip(best.mu, -far, far), np.sqrt(np.maximum(best.full - floor, 0.0))
 
@@ -154,24 +160,35 @@ def _profile(e: Estimates, cut: Array | float) -> Array:
     return np.column_stack([extreme(-1.0), extreme(1.0)])
 
 
-def _mixed(e: Estimates, new: bool, level: float, width: int = 2) -> Array:
-    def parts() -> tuple[Array, Array, Array, Array]:
+def weights_of_tau2(e: Estimates) -> tuple[Array, Array, Surface]:
+    """The calibrated mixture: its log weights, its values of tau2, and the fit at each of those.
+
+    The weight is the restricted likelihood times its Jeffreys prior. Shapes are (replicates, 32).
+    """
+    family = e.family.informative
+
+    def compute() -> tuple[Array, Array, Surface]:
         nodes, weights = legendre_nodes(32)
         tau2, slope = _along(e, 0.5 * (nodes + 1.0), _LARGEST_TAU**2)
-        first = e.family.at(tau2, logs=True)
+        first = family.at(tau2, logs=True)
         # A second rule, over only the part that has mass, follows a peak however sharp.
         logs = first.restricted + np.log(slope * np.sqrt(first.trace))
-        has, x = (
-            logs > np.nanmax(logs, 1, initial=-1e300, keepdims=True) - 14,
-            np.r_[0, 0.5 * (nodes + 1), 1],
-        )
-        left, right = x[has.argmax(axis=1), None], x[33 - has[:, ::-1].argmax(axis=1), None]
+        has_mass = logs > np.nanmax(logs, 1, initial=-1e300, keepdims=True) - 14
+        x = np.r_[0, 0.5 * (nodes + 1), 1]
+        left = x[has_mass.argmax(axis=1), None]
+        right = x[33 - has_mass[:, ::-1].argmax(axis=1), None]
         tau2, slope = _along(e, left + (right - left) * x[1:-1], _LARGEST_TAU**2)
-        found = e.family.at(tau2, logs=True)
-        logs = found.restricted + np.log(weights * slope * np.sqrt(found.trace))
-        return logs, found.mu, found.variance, tau2
+        found = family.at(tau2, logs=True)
+        return found.restricted + np.log(weights * slope * np.sqrt(found.trace)), tau2, found
 
-    logs, mean, variance, tau2 = e.cached("mixture", parts)
+    return e.cached("weights of tau2", compute)
+
+
+def _mixed(e: Estimates, new: bool, level: float, width: int = 2) -> Array:
+    logs, tau2, found = weights_of_tau2(e.residual)
+    if e.residual.family.informative is not e.family:
+        found = e.cached("fits at those", lambda: e.family.at(tau2))
+    mean, variance = found.mu, found.variance
     out, layers = (
         np.full((width, len(logs)), np.nan),
         np.stack([logs, mean, np.sqrt(variance + new * tau2)], 1),
@@ -181,17 +198,26 @@ def _mixed(e: Estimates, new: bool, level: float, width: int = 2) -> Array:
     return out.T
 
 
+def deviance_p_value(e: Estimates, without: Family, df: int) -> Array:
+    """That the moderators do nothing: the likelihood-ratio test, averaged over tau2 (ours)."""
+    logs, tau2, _ = weights_of_tau2(e.residual)
+    with_them, without_them = (np.asarray(x.at(tau2, logs=True).full) for x in (e.family, without))
+    fall = with_them - without_them
+    p = special.chdtrc(df, np.maximum(2.0 * fall, 0.0))
+    return np.where(e.family.uninformed, np.nan, (special.softmax(logs, axis=1) * p).sum(axis=1))
+
+
 def _wild(e: Estimates) -> Array:
     """Where the mixture, which stops at its largest tau, would mislead."""
     large = e.tau2 > np.square(0.5 * _LARGEST_TAU * e.family.span)
-    return (np.isinf(e.mu) | large) & ~np.isnan(e.family.df)
+    return (np.isinf(e.mu) | large | e.family.uninformed) & ~np.isnan(e.family.df)
 
 
 def _mean_limits(e: Estimates, level: float) -> Array:
     limits = _mixed(e, False, level)
     if len(rows := np.flatnonzero(_wild(e))):
         part = Estimates(e.family.like(e.batch.take(rows)), e.estimator)
-        limits[rows] = _profile(part, np.square(t_value(part.batch.df, level)))
+        limits[rows] = _profile(part, np.square(t_value(part.family.df, level)))
     return limits
 
 

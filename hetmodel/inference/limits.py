@@ -12,7 +12,11 @@ from hetmodel.inference.measures import MEAN
 def limits_of(inference: Inference, request: Request, asked: str | None) -> tuple[str, Limits]:
     """The name of the method used, and its limits."""
     method = inference.method(request.quantity, asked)
-    name, (values, notes) = method.name, method.function(inference, request)
+    name, shared = method.name, inference.residual
+    if request.quantity.is_residual and shared is not inference:
+        values, notes = shared.cached((method, request), lambda: method.function(shared, request))
+    else:
+        values, notes = method.function(inference, request)
     notes = [*notes, *caveats.about(inference, request, method, values)]
     if not inference.cached("alone", lambda: bool(np.isnan(inference.batch.df).any())):
         return name, Limits(values, notes)

@@ -98,7 +98,7 @@ def needs_variances(family: Family) -> str | None:
 
 def needs_sizes(batch: Batch) -> str | None:
     if batch.measure not in (*RAW_MEANS, "SMD"):
-        return f"it is defined for means, MD and SMD, not for {batch.measure}"
+        return f"it is defined for means, MC, MD and SMD, not for {batch.measure}"
     if batch.unit is None or (np.isnan(batch.unit) & batch.present).any():
         return "it needs every study's sample size (n, or n1 and n2 for two arms)"
     return None
@@ -129,6 +129,12 @@ class Quantity:
     is_share: bool = False
     obstacle: Callable[[Family], str | None] = needs_variances  # why these data cannot give it
     estimates: str | None = None  # for a statistic, the quantity whose true value it aims at
+    of_the_mean: bool = False  # in a regression it differs by the moderators, whatever its group
+
+    @property
+    def is_residual(self) -> bool:
+        """Whether it is the same at every value of a regression's moderators."""
+        return self.group in (VARIANCE, SIGMA2) and not self.of_the_mean
 
 
 QUANTITIES: dict[str, Quantity] = {}
@@ -224,6 +230,7 @@ def _r_b(p: Point) -> Any:
     VARIANCE,
     "How many times heterogeneity widens the interval for the mean.",
     obstacle=lambda family: family.dependence() or family.no_variances(),
+    of_the_mean=True,
 )
 def _dr(p: Point) -> Any:
     """The diamond ratio: SE of the random-effects over the common-effect mean (Cairns eq. 5)."""

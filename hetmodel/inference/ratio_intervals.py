@@ -15,14 +15,14 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from hetmodel.families.base import FITTED_SIGMA2, KNOWN_VARIANCES, NORMAL
-from hetmodel.inference import mixture
+from hetmodel.inference import contrasts, mixture
 from hetmodel.inference.base import RANDOM, Limits, Request, around, interval
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.integrated import integrated
 from hetmodel.inference.measures import QUANTITIES, RATIO, from_cv
-from hetmodel.inference.numerics import z_value
+from hetmodel.inference.numerics import lowest, z_value
 from hetmodel.inference.region import Region
-from hetmodel.inference.variance_intervals import EMPTY
+from hetmodel.inference.variance_intervals import EMPTY, q_profile_limits
 from hetmodel.kernels import profile, q_profile, quadrature
 from hetmodel.kernels.jit import Array
 from hetmodel.kernels.threads import frozen
@@ -86,10 +86,52 @@ def _quantile_series(df: float, z: float) -> Array:
     return chebyshev.chebinterpolate(log_quantile, 15 if z < 2.6 else 40)
 
 
+def propagated(
+    below: Callable[[Array], Array],
+    tau2: Array,
+    size: Array,
+    reach: Array,
+    level: float,
+    rounds: int,
+) -> Array:
+    """PropImp's limits for CV_B, by a search over tau between its own limits.
+
+    `below` gives the confidence that tau2 lies above each of its values (replicates, points).
+    `size` is |mu|, and `reach` the half-width of its interval.
+    """
+    z = z_value(level)
+    low, high = np.sqrt(tau2).T[:, :, None]
+
+    def extreme(sign: float) -> Array:
+        def along(x: Array) -> Array:
+            tau = low + (high - low) * np.sin(0.5 * np.pi * x) ** 2
+            used = np.clip(sign * special.ndtri(below(tau * tau)) / z, 0.0, 1.0)
+            left = sign * reach[:, None] * np.sqrt(1.0 - used * used)
+            return sign * tau / (size[:, None] + left)
+
+        return sign * lowest(along, len(size), rounds)[0]
+
+    return np.column_stack([extreme(1.0), extreme(-1.0)])
+
+
+def _shared_propimp(shared: Estimates, level: float, size: Array, reach: Array) -> Array:
+    """For one contrast of a regression, from the Q that they all share."""
+
+    def prepare() -> tuple[Array, Callable[[Array], Array]]:
+        tau2 = q_profile_limits(shared.batch, level).values
+        return tau2, contrasts.q_between(shared.batch, *tau2[0])
+
+    tau2, q = shared.cached(("q", level), prepare)
+    df = shared.batch.df[0]
+    return propagated(lambda x: special.chdtr(df, q(x)), tau2, size, reach, level, rounds=6)
+
+
 @for_cv("propimp", KNOWN_VARIANCES)
 def _propimp(e: Estimates, level: float) -> Limits:
     """Equation 19: the widest limits as z is shared out between tau and mu (Newcombe 2011)."""
     z, size, reach = z_value(level), np.abs(e.mu), _mean_reach(e, level)
+    if e.shares_solutions:
+        return with_edges(_shared_propimp(e.residual, level, size, reach), reach >= size)
     df = np.maximum(e.batch.k - e.batch.coefficients, 1)
     distinct, which = (df, [0]) if len(df) == 1 else np.unique(df, return_inverse=True)
     series = frozen([_quantile_series(value, z) for value in distinct.tolist()])

@@ -65,7 +65,7 @@ def _observed(batch: Batch) -> Array:
 )
 def _i2_q(family: Family) -> Array:
     """max(0, (Q - k + 1) / Q) (Lin eq. 1)."""
-    return np.maximum(1.0 - family.batch.df / family.cochran, 0.0)
+    return np.maximum(1.0 - family.cochran_df / family.cochran, 0.0)
 
 
 def higgins_thompson(q: Array, df: Array, level: float) -> Array:
@@ -80,7 +80,7 @@ def higgins_thompson(q: Array, df: Array, level: float) -> Array:
 
 @interval("I2_Q", "higgins-thompson")
 def _higgins_thompson(e: Inference, request: Request) -> Limits:
-    q, df = e.family.cochran, e.batch.df
+    q, df = e.family.cochran, e.family.cochran_df
     note = "Not defined for two studies with Q of 2 or less. Use method q-profile."
     notes = [((df == 1) & (q <= 2), note), (q > 2.0 * df, TOO_SHORT_AT_HIGH_I2)]
     return Limits(1.0 - 1.0 / higgins_thompson(q, df, request.level), notes)
@@ -134,7 +134,7 @@ def _f(e: Inference, request: Request) -> Limits:
 @quantity("Q", STATISTIC, "Cochran's test statistic for heterogeneity.", obstacle=_needs_variances)
 def _q(family: Family) -> Array:
     """The sum of w (y - the common-effect mean)^2 (Yang eq. 2)."""
-    return np.where(np.isnan(family.batch.df), np.nan, family.cochran)
+    return np.where(np.isnan(family.cochran_df), np.nan, family.cochran)
 
 
 def _robust(name: str, meaning: str) -> None:
@@ -148,7 +148,7 @@ _robust("I2_m", "A form of I2 that outliers sway least, built on the median.")
 
 
 def q_p_value(family: Family) -> Array:
-    return special.chdtrc(family.batch.df, family.cochran)
+    return special.chdtrc(family.cochran_df, family.cochran)
 
 
 def resampling_p_values(

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hetmodel.data.merging import common_values, merged_arms
+from hetmodel.data.merging import common_values, merged_arms, merged_idle_means, trial_of
 from hetmodel.data.studies import READERS, Record, Studies, restore
 from hetmodel.data.tables import with_tables
+from hetmodel.data.vetting import MISSING, REPORTED
 from hetmodel.errors import DataError, listing, notes_only, warn
 
 
@@ -16,17 +17,13 @@ def combined(studies: Studies) -> Studies:
     import pandas as pd
 
     whole = with_tables(studies, lambda events: True)
-    record, groups = whole.record, np.array(whole.cluster or whole.labels, dtype=object)
+    record = whole.record
+    groups = np.array(whole.cluster or list(map(trial_of, whole.labels)), dtype=object)
     arms, members = merged_arms(record.each, groups)
     if len(members) == whole.k:
         note = "No arms were combined: no two rows have the same cluster or label, and control arm."
         return studies.record.changed(
-            replace(
-                record.origin,
-                notes=(*studies.notes, warn(note)),
-                arms=studies.record.origin.arms,
-                excluded=studies.excluded,
-            )
+            replace(studies.record.origin, notes=(*studies.notes, warn(note)))
         )
     if (bare := np.isnan(arms.get("events1", arms.get("mean1", 0.0)))).any():
         names = listing(groups[rows[0]] for rows, lacks in zip(members, bare, strict=True) if lacks)
@@ -43,9 +40,14 @@ def combined(studies: Studies) -> Studies:
     firsts = groups[[rows[0] for rows in members]][kept]
     if whole.cluster and len(set(firsts)) < len(firsts):
         each["cluster"] = firsts
+    # A variance that was recovered for one arm is no reported one once it is merged.
+    sources = np.array(whole.variance_source, dtype=object)
+    recovered = ([x for x in sources[rows] if x not in (REPORTED, MISSING)] for rows in members)
+    each["source"] = np.array([(x or [REPORTED])[0] for x in recovered], dtype=object)[kept]
     merged = listing(dict.fromkeys(groups[rows[0]] for rows in members if len(rows) > 1))
     outdated = ("Repeated study", "0.5 was added", "Several arms", "Rows share a control")
     notes = [x for x in studies.notes if not x.startswith(outdated)]
+    notes += [x for x in found.origin.notes if x.startswith(outdated[3]) and "cluster" not in each]
     notes += [
         x
         for x in found.origin.notes
@@ -60,7 +62,8 @@ def combined(studies: Studies) -> Studies:
         record.origin,
         notes=tuple(notes),
         excluded=whole.excluded + found.origin.excluded,
-        arms=left,
+        in_subgroups=None,
+        arms=left + merged_idle_means(record.origin.arms),
     )
     return restore(Record(each, {x: y[kept] for x, y in data.items()}, studies.measure, origin))
 

@@ -17,7 +17,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hetmodel.errors import DataError, listing, needs_extra
+from hetmodel.errors import DataError, listing, needs_extra, reason_for
 from hetmodel.io.revman_files import is_review, package_sheet, review_sheet
 from hetmodel.io.sheet import (
     MOST_BYTES,
@@ -50,7 +50,7 @@ def read_bytes(source: Any) -> tuple[bytes, Path | None]:
             with path.open("rb") as file:
                 raw = file.read(MOST_BYTES + 1)
         except OSError as error:
-            raise DataError(f"Cannot read {str(source)!r}: {error.strerror}.") from None
+            raise DataError(f"Cannot read {str(source)!r}: {reason_for(error)}") from None
     else:
         raise DataError("Give a path or an open file. For a DataFrame, use Studies.from_frame.")
     check_bytes(len(raw), MOST_BYTES, "The file")

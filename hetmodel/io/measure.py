@@ -67,7 +67,11 @@ def _from_arms(roles: Roles) -> list[str]:
 def _require_both_arms(roles: Roles, measure: str) -> None:
     """A size or an SD for one arm only means that a header was missed or given to the wrong arm."""
     kinds: dict[str, tuple[str, ...]] = {"size": ("n", "nonevents")}
-    if measure in ("MD", "SMD", "ROM", *PAIRED):
+    baseline = "2" if roles.occasions else "1"
+    one_suffices = measure == "SMCR" and any(
+        name + baseline in roles.candidates for name in _SPREADS
+    )
+    if measure in ("MD", "SMD", "ROM", *PAIRED) and not one_suffices:
         kinds["SD or SE"] = _SPREADS
     for what, names in kinds.items():
         one, two = (any(name + arm in roles.candidates for name in names) for arm in "12")

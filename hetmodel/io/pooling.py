@@ -10,6 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hetmodel.data.columns import Columns
+from hetmodel.data.merging import trial_of
 from hetmodel.errors import DataError, listing, warn
 from hetmodel.io import cells
 from hetmodel.io.headers import meanings
@@ -168,6 +169,7 @@ def _shared_controls(each: Mapping[str, Array], rows: Array, labels: list[str]) 
     if len(roles) < 2 or not {"mean2", "events2"} & set(roles):
         return []
     values, found = np.column_stack([each[role] for role in roles])[rows], list[str]()
+    labelled_alike = True
     for group in _repeats(values):
         if len(found) == 6:
             break
@@ -179,11 +181,13 @@ def _shared_controls(each: Mapping[str, Array], rows: Array, labels: list[str]) 
             differ = any(len(set(values[members[:50]].tolist())) > 1 for values in treated)
             if differ and (len(roles) > 2 or key not in ("", "study", "trial")):
                 found.append(listing(labels[at] for at in members))
+                labelled_alike &= len({trial_of(labels[at]) for at in members}) == 1
     if not found:
         return []
+    use = "Use" if labelled_alike else "Give such rows one label, and then use"
     return [
         f"Rows share a control arm: {'; '.join(found[:6])}. Their effects are dependent, and its "
-        "participants are counted more than once. Use --combine-arms, or --cluster with "
+        f"participants are counted more than once. {use} --combine-arms, or --cluster with "
         "--shared-control."
     ]
 

@@ -211,14 +211,7 @@ def _one(tables: Tables, wishes: Wishes, selection: Selection, origin: Origin) -
 
 def _roles(table: Table, wishes: Wishes, selection: Selection) -> Roles:
     """The table with a row per study, and its columns' roles."""
-    if revman.is_revman(table):
-        found = revman.prepare(table, wishes.measure, selection)
-        columns = {**found.roles, **wishes.columns}
-        wishes = replace(
-            wishes, measure=wishes.measure or found.measure, columns=columns, stated=found.stated
-        )
-        table = found.table
-    elif selection:
+    if selection:
         at = labels.label_column(table, named_columns(table, wishes).found)
         table = selection.apply(table, labels.row_labels(table, at))
     roles = Roles(table, wishes)
@@ -253,6 +246,29 @@ def _check_with_arms(
 
 
 def studies_from(table: Table, wishes: Wishes, selection: Selection, origin: Origin) -> Studies:
+    if not revman.is_revman(table):
+        return _studies(table, wishes, selection, origin)
+
+    def from_revman(in_subgroups: bool) -> tuple[Studies, bool]:
+        own = replace(table, notes=list(table.notes))
+        found = revman.prepare(own, wishes.measure, selection, in_subgroups)
+        measure, columns = wishes.measure or found.measure, {**found.roles, **wishes.columns}
+        stated = replace(wishes, measure=measure, columns=columns, stated=found.stated)
+        return _studies(found.table, stated, Selection({}, {}), origin), found.subgroups_differ
+
+    total, subgroups_differ = from_revman(in_subgroups=False)
+    if not subgroups_differ:
+        return total
+    try:
+        with notes_only():
+            in_subgroups = from_revman(in_subgroups=True)[0]
+    except DataError as error:
+        note = warn(f"The rows for the subgroups alone are not read. {error}")
+        return total.record.changed(replace(total.record.origin, notes=(*total.notes, note)))
+    return total.record.changed(replace(total.record.origin, in_subgroups=in_subgroups))
+
+
+def _studies(table: Table, wishes: Wishes, selection: Selection, origin: Origin) -> Studies:
     roles = _roles(table, wishes, selection)
     table, settled = roles.table, settle(roles, roles.wishes.measure)
     doubts.refuse_baseline(roles)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
 from hetmodel.data.places import Exclusion
+from hetmodel.data.studies import SUBGROUP
 from hetmodel.errors import DataError, warn
 from hetmodel.io import cells
 from hetmodel.io.headers import meaning_of
@@ -28,7 +30,13 @@ _KINDS: dict[str, dict[str, tuple[str, ...]]] = {
     "IPD": {"oe": ("oe",), "oe_variance": ("var", "variance")},
     "IV": {"effect": ("givmean",), "se": ("givse", "se")},
 }
+# How each kind's name begins. RevMan Web calls generic inverse variance "Contrast level".
+_DATA_TYPES = {"DIC": "DIC", "CON": "CON(?!TRAST)", "IPD": "IPD|O", "IV": "I|G|CONTRAST"}
 _NEVER_ZERO = ("n1", "n2", "sd1", "sd2", "se", "oe_variance")
+_OTHER_ROWS = {
+    False: ("SUBGROUP_ONLY", "RevMan marks this row as for its subgroup only"),
+    True: ("OVERALL_ONLY", "RevMan marks this row as for the total only"),
+}
 _POOLED = "it is a pooled row, not a study"
 
 
@@ -38,6 +46,7 @@ class Analysis:
     roles: dict[str, str]
     measure: str | None = None
     stated: tuple[str, ...] = ()  # the method of pooling, and the model
+    subgroups_differ: bool = False  # they have other rows than the total
 
 
 def is_revman(table: Table) -> bool:
@@ -94,14 +103,15 @@ def _revman5_studies(table: Table) -> tuple[list[int], list[str]]:
 
 def _kind(table: Table, stated: str, measure: str | None) -> str:
     stated = stated.upper()
-    for kind, starts in (("DIC", "DIC"), ("CON", "CON"), ("IPD", ("IPD", "O")), ("IV", ("I", "G"))):
-        if stated.startswith(starts):
-            return kind
     filled = [
         kind
         for kind, roles in _KINDS.items()
         if any(not all(map(_is_zero, _column(table, *keys))) for keys in roles.values())
     ]
+    for kind, pattern in _DATA_TYPES.items():
+        # RevMan fills unused columns with zeros, so a type must not be taken on its name alone.
+        if re.match(pattern, stated) and (kind in filled or not filled):
+            return kind
     if not filled:
         raise DataError(f"The analysis {table.title!r} has no data in its study rows.")
     wanted = {"HR": "IPD", "MD": "CON", "SMD": "CON", "ROM": "CON"}.get(measure or "", "DIC")
@@ -123,8 +133,14 @@ def _named_measure(name: str, given: str | None) -> str | None:
     return named
 
 
-def prepare(table: Table, measure: str | None, selection: Selection) -> Analysis:
-    """One analysis as a plain table of studies, with only the columns that hold its data."""
+def prepare(
+    table: Table, measure: str | None, selection: Selection, in_subgroups: bool = False
+) -> Analysis:
+    """One analysis as a plain table of studies, with only the columns that hold its data.
+
+    A trial that is split between subgroups has rows for those, and another for the total.
+    `in_subgroups` chooses the former.
+    """
     label_at = table.find("study", "name") or 0
     labels = list(map(cells.as_text, table.columns[label_at]))
     studies, subgroups = list(range(len(labels))), _column(table, "subgroup")
@@ -134,10 +150,14 @@ def prepare(table: Table, measure: str | None, selection: Selection) -> Analysis
         Exclusion(labels[at], _POOLED) for at in sorted(set(range(len(labels))) - set(studies))
     ]
     scope = _column(table, "applicability")
-    overall = {labels[at] for at in studies if scope[at] != "SUBGROUP_ONLY"}
-    for at in [at for at in studies if scope[at] == "SUBGROUP_ONLY" and overall]:
-        studies.remove(at)
-        excluded.append(Exclusion(labels[at], "RevMan marks this row as for its subgroup only"))
+    other, why = _OTHER_ROWS[in_subgroups]
+    apart = [at for at in studies if scope[at] == other]
+    differ = any(subgroups) and any(scope[at].endswith("_ONLY") for at in studies)
+    if len(apart) < len(studies):
+        studies = [at for at in studies if scope[at] != other]
+        excluded += [Exclusion(labels[at], why) for at in apart]
+    else:
+        differ = False
     if not studies:
         raise DataError(f"The analysis {table.title!r} has no study rows.")
     if selection:
@@ -150,7 +170,9 @@ def prepare(table: Table, measure: str | None, selection: Selection) -> Analysis
         chosen, excluded, table.notes = set(rows.rows), rows.excluded, rows.notes
         studies = [at for at in studies if table.rows[at] in chosen]
     stated = next(filter(None, _column(table, "datatype")), "")
-    named = _named_measure(next(filter(None, _column(table, "effectmeasure")), ""), measure)
+    called = next(filter(None, _column(table, "effectmeasure")), "")
+    peto = squash(called).startswith("peto") and _kind(table.take(studies), stated, "OR") == "DIC"
+    named = "OR" if peto else _named_measure(called, measure)
     kind = _kind(table.take(studies), stated, measure or named)
 
     headers, columns = [table.headers[label_at]], [table.columns[label_at]]
@@ -184,22 +206,25 @@ def prepare(table: Table, measure: str | None, selection: Selection) -> Analysis
     kept = []
     for at in studies:
         key = tuple(cells.as_text(column[at]) for column in columns)
+        key += (subgroups[at],) if in_subgroups else ()
         if key in seen:
             excluded.append(Exclusion(labels[at], "it repeats the same data in another subgroup"))
         else:
             seen.add(key)
             kept.append(at)
     if len(kept) < len(studies):
+        differ = differ or any(subgroups)
         table.notes.append(warn("A study repeated across subgroups is counted once, in the first."))
     for header, extra in (
-        ("Subgroup", subgroups),
+        (SUBGROUP, subgroups),
         ("Study year", _column(table, "studyyear", "yearofstudy")),
     ):
         if any(extra):
             headers.append(header)
             columns.append(extra)
     plain = replace(table, headers=headers, columns=columns, excluded=excluded).take(kept)
-    stated_as = (_column(table, key) for key in ("statisticalmethod", "analysismodel"))
-    return Analysis(
-        plain, roles, named, tuple(next(filter(None, x), "").upper() for x in stated_as)
+    pooling, model = (
+        next(filter(None, _column(table, key)), "").upper()
+        for key in ("statisticalmethod", "analysismodel")
     )
+    return Analysis(plain, roles, named, ("PETO" if peto else pooling, model), differ)

@@ -110,12 +110,14 @@ def calibrated_limits(
     pivot: Array,
     new: float,
     goal: float,
+    kept: Array,
     out: Array,
 ) -> None:
     """With known variances. `new` is 1 for a new effect and 0 for mu.
 
     tau2 has the restricted likelihood times its Jeffreys prior as weight or, in the replicates
     that `pivot` marks (at most two residual df), the confidence distribution that Q gives.
+    If `kept` has rows, they get the log weights and the values of tau2, with 0 as the last.
     """
     count = nodes.shape[1]
     s, parts = scratch(data), np.empty((3, count + 1 + WIDTH))
@@ -156,6 +158,11 @@ def calibrated_limits(
             write(parts, MASS, at, mass)
             write(parts, MEAN, at, fits.mu)
             write(parts, SCALE, at, sqrt(new * tau2 + fits.variance))
+            if len(kept):
+                write(kept, 0, at, mass)
+                write(kept, 1, at, tau2)
+        if len(kept):
+            kept[0, count], kept[1, count] = parts[MASS, count], 0.0
         _summarise(parts, count + 1, math.inf, goal, out, r)
 
 

@@ -1,19 +1,21 @@
-"""Compile a kernel with Numba, and keep its machine code on disk."""
+"""Compile a kernel with Numba, and keep its machine code on disk.
+
+The cache and the options of inner functions are private to Numba. If they fail, `jit` turns to
+`public`, which does without them.
+"""
 
 from __future__ import annotations
 
 import re
 import sys
-import threading
 import zlib
 from contextlib import suppress
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
-from numba.core.caching import FunctionCache
 
 from hetmodel.kernels import vectors  # noqa: F401  (teaches Numba the lanes)
 from hetmodel.kernels.translate import Source, Translator
@@ -21,10 +23,9 @@ from hetmodel.kernels.translate import Source, Translator
 # Fused multiply-add only: the other fastmath flags would lose NaN, infinity or the order of sums.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _INNER = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_local = threading.local()
 
 
-@cache
+@lru_cache
 def _digest(module: str) -> int:
     """Numba notices a change in a kernel's own file, but not in a function that it calls. Naming
     the cache after the file and all that it imports keeps an update from running old code.
@@ -36,27 +37,10 @@ def _digest(module: str) -> int:
     return zlib.crc32(source + repr([_digest(name) for name in names]).encode())
 
 
-class _NotCached(Exception):
-    pass
-
-
-class _ForgivingCache(FunctionCache):
-    """A cache that cannot be read is compiled anew, and one that cannot be written is not kept."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        found = None
-        try:
-            found = super().load_overload(signature, context)
-        except Exception:  # unpickling damaged bytes can fail in any way
-            with suppress(OSError):
-                self.flush()
-        if found is None and getattr(_local, "only_cached", False):
-            raise _NotCached
-        return found
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(signature, compiled)
+def _name_for_the_cache(function: Any) -> None:
+    digest = _digest(function.__module__.rpartition(".")[2]) ^ _digest("compiled")
+    digest ^= _digest("cache")
+    function.__qualname__ += f"_{digest:08x}"
 
 
 def _compile(source: Source, function: Any) -> Any:
@@ -64,30 +48,38 @@ def _compile(source: Source, function: Any) -> Any:
         return numba.njit(inline="always", _nrt=False, error_model="numpy")(function)
     if not source.entry:
         return numba.njit(**_INNER, **_OPTIONS)(function)
-    digest = _digest(function.__module__.rpartition(".")[2]) ^ _digest("compiled")
-    function.__qualname__ += f"_{digest:08x}"
-    compiled = numba.njit(**_OPTIONS)(function)
+    from hetmodel.kernels import cache
+
+    _name_for_the_cache(function)
+    return cache.attach(numba.njit(**_OPTIONS)(function))
+
+
+def _compile_publicly(source: Source, function: Any) -> Any:
+    if not source.entry:
+        return numba.njit(inline="always" if source.inline else "never", **_OPTIONS)(function)
+    _name_for_the_cache(function)
+    function.__qualname__ += "_public"
     with suppress(RuntimeError):  # no writable folder for the cache
-        compiled._cache = _ForgivingCache(function)
-    return compiled
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    return numba.njit(**_OPTIONS)(function)
 
 
 dispatcher = Translator({}, finish=_compile)
+public = Translator({}, finish=_compile_publicly)
+
+
+def ready(kernel: Source, arguments: tuple, translator: Translator) -> Any:
+    """The kernel's machine code for these arguments, from the cache or compiled now."""
+    found = translator(kernel)
+    found.compile(tuple(map(numba.typeof, arguments)))
+    return found
 
 
 def load(kernel: Source, arguments: tuple) -> bool:
     """Make the kernel ready for these arguments if that needs no compiling, and say if it is."""
-    found = dispatcher(kernel)
-    if not isinstance(vars(found)["_cache"], _ForgivingCache):
-        return False
-    _local.only_cached = True
-    try:
-        found.compile(tuple(map(numba.typeof, arguments)))
-    except _NotCached:
-        return False
-    finally:
-        _local.only_cached = False
-    return True
+    from hetmodel.kernels import cache
+
+    return cache.load(dispatcher(kernel), tuple(map(numba.typeof, arguments)))
 
 
 class _Announcer(event.Listener):

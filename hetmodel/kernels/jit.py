@@ -8,6 +8,7 @@ move would. Work is counted in turns of loops, not in seconds, so that a run can
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -16,7 +17,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from hetmodel.errors import DataError
+from hetmodel.errors import DataError, HetmodelWarning
 from hetmodel.kernels import interpreted
 from hetmodel.kernels.translate import Source
 
@@ -27,12 +28,14 @@ F = TypeVar("F", bound=Callable[..., Any])
 # opened, and what each may spend before it is compiled. A call counts too, so that loops move on.
 WORTH_LOADING, WORTH_COMPILING, _CALL = 150_000, 4_000_000, 1_000
 _LARGE = 20_000  # numbers in an argument, past which Python is not even tried
+_WAYS = ("dispatcher", "public", "python")  # to run a kernel that is worth compiling
 _PATHS = ("auto", "compiled", "python")
 
 
 class _Process:
     spent = 0
     compiling = False
+    way = 0  # of _WAYS: the first that has not failed
 
 
 @cache
@@ -56,6 +59,39 @@ def _is_large(values: tuple) -> bool:
     )
 
 
+def _is_cached(kernel: Source, arguments: tuple) -> bool:
+    try:
+        from hetmodel.kernels import compiled
+
+        return compiled.load(kernel, arguments)
+    except Exception:  # `_machine_code` says so, if the work comes to need it
+        return False
+
+
+def _machine_code(kernel: Source, arguments: tuple) -> Callable[..., Any] | None:
+    """By the first way that works. None means that every kernel runs in Python from now on."""
+    failure, found, way = None, None, _Process.way
+    while found is None and _WAYS[way] != "python":
+        try:
+            from hetmodel.kernels import compiled
+
+            found = compiled.ready(kernel, arguments, getattr(compiled, _WAYS[way]))
+        except Exception as error:  # a change in Numba can show as any error
+            failure = failure or error
+            way += 1
+    first, _Process.way = _Process.way == 0, max(way, _Process.way)
+    if failure and first:
+        result = "are compiled by a slower way" if found else "run in Python, and far more slowly"
+        reason = f"{type(failure).__name__}: {str(failure).strip().partition(chr(10))[0]}"
+        warnings.warn(
+            f"The installed Numba does not work as hetmodel expects ({reason}), so the inner loops "
+            f"{result}. The results are the same. Install the Numba that constraints.txt names.",
+            HetmodelWarning,
+            stacklevel=2,
+        )
+    return found
+
+
 class Kernel(Source):
     """An entry point, which Python calls.
 
@@ -73,24 +109,20 @@ class Kernel(Source):
     def __call__(self, *arguments: Any) -> Any:
         if self.machine_code is not None:
             return self.machine_code(*arguments)
-        if path() == "python":
+        if path() == "python" or _WAYS[_Process.way] == "python":
             return interpreted.run(self, arguments)
         if path() == "auto" and not (_Process.compiling or _is_large(arguments)):
             # Where Python raises, as for 0 / 0 in whole numbers, compiled code has an answer.
             with suppress(interpreted.OverBudget, ArithmeticError, ValueError):
                 return self._cheapest(arguments)
-        from hetmodel.kernels import compiled
-
-        self.machine_code = compiled.dispatcher(self)
-        return self.machine_code(*arguments)
+        self.machine_code = _machine_code(self, arguments)
+        return self(*arguments)
 
     def _cheapest(self, arguments: tuple) -> Any:
         if self.may_be_cached:
             with suppress(interpreted.OverBudget):
                 return self._within(WORTH_LOADING - _Process.spent, arguments)
-            from hetmodel.kernels import compiled
-
-            if compiled.load(self, arguments):
+            if _is_cached(self, arguments):
                 raise interpreted.OverBudget
             self.may_be_cached = False
         return self._within(WORTH_COMPILING - self.spent, arguments)

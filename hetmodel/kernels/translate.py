@@ -19,6 +19,14 @@ class Source:
         self.inline = inline
 
 
+def _full_name(function: Any) -> str:
+    """A closure is named after the kernels that it holds. Numba links machine code by name."""
+    held = (cell.cell_contents for cell in function.__closure__ or ())
+    sources = [x.function for x in held if isinstance(x, Source)]
+    parts = (f"{x.__module__.rpartition('.')[2]}_{_full_name(x)}" for x in sources)
+    return "_of_".join([function.__name__, *parts])
+
+
 class Translator:
     """`names` stand in for globals and builtins; `recode` and `finish` adapt each copy."""
 
@@ -50,7 +58,9 @@ class Translator:
         wanted = {"__name__", *code.co_names} - {function.__name__}
         names = {name: self(known[name]) for name in wanted if name in known} | dict(self._names)
         cells = tuple(CellType(self(cell.cell_contents)) for cell in function.__closure__ or ())
-        return FunctionType(self._recode(code), names, function.__name__, None, cells)
+        copy = FunctionType(self._recode(code), names, _full_name(function), None, cells)
+        copy.__qualname__ = copy.__name__
+        return copy
 
 
 def borrowed(array: Any) -> Any:

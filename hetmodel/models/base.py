@@ -21,6 +21,7 @@ from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.measures import QUANTITIES
 from hetmodel.inference.moderators import Moderators
 from hetmodel.kernels.jit import Array
+from hetmodel.models import advice
 from hetmodel.models.programs import PROGRAMS
 from hetmodel.results.base import Fits, estimates_of, following
 from hetmodel.results.fit import Fit, noted
@@ -34,10 +35,6 @@ _OTHER_NAMES = {
     "mantel-haenszel": "MH",
     "dersimonian-laird": "DL",
 }
-_INDEPENDENT = (
-    "{} takes the effects as independent, but they are in clusters, so its intervals are too "
-    "narrow. Use multilevel."
-)
 _IGNORES_MODERATORS = (
     "{} gives the same tau2 with and without the moderators, so it seems to ignore them and its "
     "tau2 is not residual. Build it from batch.at(), batch.common and batch.df."
@@ -139,8 +136,8 @@ class Model:
             )
         family = self.family_among(studies)
         notes = family.accept(studies, self.name)
-        if has_clusters(studies) and CLUSTERS not in family.offers:
-            notes = (*notes, warn(_INDEPENDENT.format(self.name)))
+        if studies.has_clusters and CLUSTERS not in family.offers:
+            notes = (*notes, warn(advice.ignored_clusters(self.name, studies)))
         return notes
 
     def family_among(self, studies: Studies) -> type[Family]:
@@ -191,24 +188,24 @@ class Model:
     def tau2_variance(self, estimates: Estimates) -> Array:
         return np.full(len(estimates.batch), np.nan)
 
-    @property
-    def corrects_zeros(self) -> bool:
-        """Whether the 0.5 that is added to a table with a zero cell reaches the estimates."""
-        return True
+    def zero_cells_in(self, studies: Studies) -> str:
+        """What the 0.5 in a table with a zero cell reaches: "effects", "variances" or "nothing"."""
+        each = studies.record.each
+        if studies.measure == "RD" and "events1" in each:  # RevMan keeps the raw difference
+            raw = each["events1"] / each["n1"] - each["events2"] / each["n2"]
+            if np.allclose(studies.effect, raw, 0.0, 1e-14):
+                return "variances"
+        return "effects"
+
+    def for_clusters(self) -> Model:
+        """The three-level model, under what this one assumes of the sampling errors."""
+        return MODELS["multilevel"]()
 
     def notes_on(self, fit: Fit) -> list[str]:
-        if (counts := fit.studies.batch.counts) is None or not self.corrects_zeros:
-            return []
-        arms = counts[0, :, : 4 if fit.studies.scale.arms == 2 else 2]
-        events, rates = arms[:, ::2], fit.studies.measure in ("IRR", "IRLN")
-        least = (events if rates else np.minimum(events, arms[:, 1::2] - events)).min(axis=1)
-        if not ((least == 0).any() or fit.studies.record.origin.arms or np.mean(least < 5) > 1 / 3):
-            return []
-        better = "MH" if fit.studies.measure == "RD" else "GLMM"
-        return [
-            "Caution: with rare events or zero cells, taking the effects as normal biases the mean "
-            f"and understates tau2. Use {better} (--method {better}), which takes the counts."
-        ]
+        return advice.sparse_counts(fit) if self.zero_cells_in(fit.studies) != "nothing" else []
+
+    def notes_on_the_scale(self, fit: Fit) -> list[str]:
+        return advice.unsure_double_arcsine(fit)
 
     def describe(self, fit: Fit) -> str:
         source = f" ({self.source})" if self.source else ""
@@ -224,14 +221,8 @@ class _SharedVariances:
     notes: tuple[str, ...]
 
     def __call__(self, contrast: Array) -> Fit:
-        fit, e = self.first, estimates_of(self.first)
-        family = e.family.like(e.batch.with_design(self.design.towards(contrast)))
-        estimates = Estimates(family, e.estimator, (e.tau2, e.sigma2))
-        return Fit(fit.model, fit.studies, estimates, self.notes)
-
-
-def has_clusters(studies: Studies) -> bool:
-    return studies.cluster is not None and len(set(studies.cluster)) < studies.k
+        estimates = estimates_of(self.first).contrast(self.design.towards(contrast))
+        return Fit(self.first.model, self.first.studies, estimates, self.notes)
 
 
 def model_named(model: str | Model) -> Model:
@@ -247,7 +238,7 @@ def model_named(model: str | Model) -> Model:
 
 def default_model(studies: Studies) -> tuple[Model, str]:
     """The model for these studies when none is named, and a note that says why."""
-    if isinstance(studies, Studies) and has_clusters(studies):
+    if isinstance(studies, Studies) and studies.has_clusters:
         return MODELS["multilevel"](), "No method was given; multilevel is used for the clusters."
     if isinstance(studies, Studies) and studies.cluster and Known.suits(studies.batch):
         return MODELS[
@@ -288,7 +279,7 @@ def fit(studies: Studies, method: str | Model | None = None, *, like: str | None
         found = model.fit(program.studies(studies, issubclass(model.family, Counted)))
         if program.intervals["mu"] not in found.methods("mu"):
             raise DataError(f"{like} has no counterpart of {found.model.name}. Leave out like.")
-        return following(found, program.intervals)
+        return following(found, program.intervals_for(found.inference.family))
     if method is not None:
         return model_named(method).fit(studies)
     model, note = default_model(studies)

@@ -25,8 +25,9 @@ from hetmodel.families.counts import Counts
 from hetmodel.inference.base import Inference
 from hetmodel.inference.moderators import Moderators
 from hetmodel.kernels.jit import Array
+from hetmodel.models import advice
 from hetmodel.models.base import Model
-from hetmodel.models.counts import GLMM
+from hetmodel.models.counts import GLMM, likelihood_of
 from hetmodel.models.multilevel import Multilevel
 from hetmodel.results.base import Fits
 from hetmodel.results.fit import Fit
@@ -91,9 +92,11 @@ class Bayesian(Model):
     def _counted(self) -> bool:
         return self.likelihood == "counts"
 
-    @property
-    def corrects_zeros(self) -> bool:
-        return not self._counted
+    def zero_cells_in(self, studies: Studies) -> str:
+        return "nothing" if self._counted else super().zero_cells_in(studies)
+
+    def for_clusters(self) -> Multilevel:
+        return Multilevel(self.rho, self.shared_control)
 
     def _clustered(self, batch: Batch) -> bool:
         codes = () if batch.cluster is None or self._counted else batch.cluster[0, :, 0]
@@ -104,7 +107,7 @@ class Bayesian(Model):
 
     def family_for(self, batch: Batch) -> Family:
         if self._clustered(batch):
-            return Multilevel(self.rho, self.shared_control).family_for(batch)
+            return self.for_clusters().family_for(batch)
         return Counts(batch) if self._counted else family_of(batch)
 
     def exact(self, batch: Batch, priors: Priors) -> Inference:
@@ -263,19 +266,19 @@ class Bayesian(Model):
 
     def notes_on(self, fit: Any) -> list[str]:
         priors = fit.priors
-        notes = [
-            f"Priors: {priors}.",
-            *(
-                x.replace("GLMM (--method GLMM)", 'likelihood="counts" (--likelihood counts)')
-                if fit.inference.batch.design is None
-                else x
-                for x in super().notes_on(fit)
-            ),
-        ]
+        notes = [f"Priors: {priors}."]
+        if self._counted:
+            notes += advice.common_events(fit.studies)
+        elif fit.inference.batch.design is None:
+            notes += advice.sparse_counts(fit, 'likelihood="counts" (--likelihood counts)')
+        else:
+            notes += advice.sparse_counts(fit)
+        if (self.rho or self.shared_control) and not self._clustered(fit.studies.batch):
+            notes.append("This fit has no clusters, so rho and shared_control are not used.")
         if self.sigma_prior is not None and priors.sigma is None:
             notes.append("No variance is missing, so the prior on sigma is not used.")
         if clustered := self._clustered(fit.studies.batch):
-            assumed = Multilevel(self.rho, self.shared_control).assumption
+            assumed = self.for_clusters().assumption
             notes.append(f"The prior for tau is on each SD, between and within clusters. {assumed}")
         if not clustered and priors.tau.cdf(fit.estimate("tau")) > 0.975:
             notes.append(
@@ -286,17 +289,16 @@ class Bayesian(Model):
 
     def describe(self, fit: Any) -> str:
         if self._clustered(fit.studies.batch):
-            assumed = Multilevel(self.rho, self.shared_control).assumption
+            assumed = self.for_clusters().assumption
             return (
                 "The model had normal random effects between and within clusters, with these "
                 f"priors, tau's being on each SD: {fit.priors.in_words()}. {assumed} "
                 f"{engine_text(fit)}"
             )
+        counts = f" and each study's {likelihood_of(fit.studies.measure)}" if self._counted else ""
         return (
-            "The model had normal random "
-            f"effects{' and the exact likelihood of the counts' * self._counted}, with these "
-            f"priors: {fit.priors.in_words()}. "
-            f"{engine_text(fit)}"
+            f"The model had normal random effects{counts}, with these priors: "
+            f"{fit.priors.in_words()}. {engine_text(fit)}"
         )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from hetmodel.families.counts import Counts, OneStep, Pooled, PooledRandom
 from hetmodel.inference.base import Inference
 from hetmodel.inference.estimates import Estimates
 from hetmodel.kernels.jit import Array
+from hetmodel.models import advice
 from hetmodel.models.base import MODELS, Model
 from hetmodel.models.estimators import DerSimonianLaird
 from hetmodel.results.base import Fits
@@ -31,6 +32,10 @@ _LAWS = {
 }
 
 
+def likelihood_of(measure: str) -> str:
+    return _LAWS.get(measure, "binomial likelihood, given its total of events")
+
+
 class CountModel(Model):
     def prepare(self, studies: Studies, name: str | None = None) -> Studies:
         """The studies as this model sees them. A risk ratio learns from arms with only events."""
@@ -38,6 +43,9 @@ class CountModel(Model):
         if studies.measure == "RR":
             studies = with_tables(studies, lambda events: events > 0)
         self.family.accept(studies, name or self.name)
+        if (own := studies.record.origin.in_subgroups) is not None:
+            origin = replace(studies.record.origin, in_subgroups=self.prepare(own, name))
+            studies = studies.record.changed(origin)
         batch = self.infer_family(studies.batch).batch
         if batch.effect is studies.batch.effect:
             return studies
@@ -85,9 +93,8 @@ class CountModel(Model):
     def estimate_tau2(self, batch: Batch) -> Array:
         return np.where(batch.k > 0, 0.0, np.nan)
 
-    @property
-    def corrects_zeros(self) -> bool:
-        return False
+    def zero_cells_in(self, studies: Studies) -> str:
+        return "nothing"
 
 
 @dataclass(frozen=True)
@@ -115,9 +122,12 @@ class MantelHaenszel(CountModel):
     def title(self) -> str:  # type: ignore[override]
         return "Mantel-Haenszel, random effects" if self.random else "Mantel-Haenszel"
 
-    @property
-    def corrects_zeros(self) -> bool:
-        return self.random or self.rules == "revman"
+    def zero_cells_in(self, studies: Studies) -> str:
+        if self.random:
+            return Model.zero_cells_in(self, studies)
+        return (
+            "effects" if self.rules == "revman" and studies.measure in ("OR", "RR") else "nothing"
+        )
 
     def notes_on(self, fit: Fit) -> list[str]:
         if self.random:
@@ -193,13 +203,14 @@ class GLMM(CountModel):
         return estimates.family.surface(estimates.tau2[:, None])[8, :, 0]
 
     def notes_on(self, fit: Fit) -> list[str]:
-        notes, counts = [], fit.studies.batch.counts
-        assert counts is not None
+        notes = []
         if fit.inference.batch.design is not None:
-            if not (math.isfinite(fit.mu) or math.isinf(fit.tau2)):
+            family = fit.inference.family
+            if family.informative is not family or family.uninformed[0]:
                 notes.append(
                     "At some values of the moderators the counts all lie at one end of what is "
-                    "possible, so some coefficients are infinite or cannot be estimated."
+                    "possible, so some coefficients are infinite or cannot be estimated. Those "
+                    "studies say nothing of tau2."
                 )
         elif math.isinf(fit.mu):
             notes.append(
@@ -211,15 +222,10 @@ class GLMM(CountModel):
                 "tau2 is infinite, so there is no mean: the counts lie at both ends of what is "
                 'possible. A prior can bound it: Bayesian(likelihood="counts").'
             )
-        if fit.studies.measure == "RR" and counts[..., ::2].sum() > 0.1 * counts[..., 1::2].sum():
-            notes.append(
-                "With events this common, the likelihood for a risk ratio overstates the sampling "
-                "error and so understates tau2. That for the odds ratio is exact."
-            )
-        return notes
+        return [*notes, *advice.common_events(fit.studies)]
 
     def describe(self, fit: Fit) -> str:
-        law = _LAWS.get(fit.studies.measure, "binomial likelihood, given its total of events")
+        law = likelihood_of(fit.studies.measure)
         return (
             f"The model had normal random effects and each study's {law}, with no continuity "
             f"correction, and was fitted by maximum likelihood ({self.source})."

@@ -14,6 +14,7 @@ from hetmodel.errors import DataError, notes_only
 from hetmodel.inference.moderators import Moderators, is_harmless
 from hetmodel.models.bayesian import Always, Bayesian, Contrasts
 from hetmodel.results import storage
+from hetmodel.results.base import following
 from hetmodel.results.posterior import Posterior, Run
 from hetmodel.results.posterior_regression import PosteriorRegression
 
@@ -81,5 +82,7 @@ def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
         found = Posterior(model, studies, inference, notes, run)
         if design is not None:
             found = PosteriorRegression(model, studies, design, Always(found))
+    if chosen := about.get("intervals"):
+        found = found.following(chosen) if design is not None else following(found, chosen)
     vars(found)["idata"] = compat.container(groups, {})
     return found

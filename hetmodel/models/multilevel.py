@@ -82,6 +82,9 @@ class Multilevel(Model):
     def infer(self, batch: Batch) -> Inference:
         return Estimates(self.family_for(batch), self)
 
+    def for_clusters(self) -> Model:
+        return self
+
     def estimate_variances(self, family: Family) -> tuple[Array, Array | None]:
         return family.maximise(self.restricted)
 

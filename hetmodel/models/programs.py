@@ -13,6 +13,11 @@ from hetmodel.data.places import Exclusion
 from hetmodel.data.studies import Studies
 from hetmodel.data.tables import with_tables
 from hetmodel.errors import DataError
+from hetmodel.families.base import CLUSTERS, Family
+
+
+def _any_known(studies: Studies) -> bool:
+    return not np.isnan(studies.variance).all()
 
 
 class Metafor:
@@ -23,12 +28,21 @@ class Metafor:
         """Its counterpart of the method, if that is another, with its settings."""
         if method in ("MH", "MH-random"):
             return method, {"rules": "metafor"}
-        return None if method else "REML", {}
+        if method:
+            return None, {}
+        known = studies.record.pick(~np.isnan(studies.variance)) if _any_known(studies) else studies
+        return "multilevel" if known.has_clusters else "REML", {}
+
+    def intervals_for(self, family: Family) -> Mapping[str, str]:
+        """With clusters, metafor's confint profiles each variance."""
+        if CLUSTERS not in family.offers:
+            return self.intervals
+        return {**self.intervals, "tau2_between": "profile", "tau2_within": "profile"}
 
     def studies(self, studies: Studies, takes_counts: bool) -> Studies:
         """Without those that have no variance, and with the tables of counts that it keeps."""
         origin, known = studies.record.origin, ~np.isnan(studies.variance)
-        if not known.any():
+        if not _any_known(studies):
             raise DataError(f"No study has a variance, which {self.name} needs. Leave out like.")
         why = f"it has no variance, which {self.name} needs"
         out = tuple(Exclusion(x, why) for x in np.array(studies.labels)[~known].tolist())
@@ -37,6 +51,8 @@ class Metafor:
             "ours."
         )
         origin = replace(origin, excluded=origin.excluded + out, notes=(*origin.notes, note))
+        if origin.in_subgroups is not None:
+            origin = replace(origin, in_subgroups=self.studies(origin.in_subgroups, takes_counts))
         studies = studies.record.pick(known).record.changed(origin)
         return studies if takes_counts else self._adjusted(studies)
 

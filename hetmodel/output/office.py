@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,7 +28,7 @@ def workbook(frame: Any, notes: Sequence[str], digits: int | None) -> bytes:
         sheet, bold = book.add_worksheet("Table"), book.add_format({"bold": True, "bottom": 1})
         fixed = book.add_format({"num_format": f"{0:.{3 if digits is None else digits}f}"})
         for at, (name, column) in enumerate(frame.items()):
-            sheet.write_string(0, at, printable(str(name)), bold)
+            _write_text(sheet, 0, at, printable(str(name)), bold)
             for row, value in enumerate(column.tolist(), 1):
                 if (
                     isinstance(value, int | float)
@@ -42,15 +43,28 @@ def workbook(frame: Any, notes: Sequence[str], digits: int | None) -> bytes:
                             f"Row {row}, column {name!r} is too long for Excel. Write the table as "
                             ".csv."
                         )
-                    sheet.write_string(row, at, text)
+                    _write_text(sheet, row, at, text)
         sheet.freeze_panes(1, 1)
         sheet.autofit()
         if notes:
             beside = book.add_worksheet("Notes")
             beside.set_column(0, 0, 120, book.add_format({"text_wrap": True}))
             for row, note in enumerate(notes):
-                beside.write_string(row, 0, printable(note))
+                _write_text(beside, row, 0, printable(note))
     return content.getvalue()
+
+
+def _write_text(sheet: Any, row: int, column: int, text: str, *style: Any) -> None:
+    """XlsxWriter 3.2.0 takes text within <r> and </r> for its own markup, unless it is in parts."""
+    if text.startswith("<r>") and text.endswith("</r>"):
+        sheet.write_rich_string(row, column, text[0], text[1], text[2:], *style)
+    else:
+        sheet.write_string(row, column, text, *style)
+
+
+def with_minus(text: str) -> str:
+    """With real minus signs. Word breaks a line after a hyphen, which parts it from its number."""
+    return re.sub(r"(?:^|(?<=[\s(\[])|(?<=\.\de)|(?<=\.\d\de))-(?=\d|inf\b)", "\u2212", text)
 
 
 def _is_gap(value: Any) -> bool:
@@ -85,7 +99,8 @@ class Document:
         self._made.add_heading(printable(text), level).paragraph_format.page_break_before = new_page
 
     def paragraph(self, text: str, style: str | None = None) -> Any:
-        return self._made.add_paragraph("\n".join(map(printable, text.split("\n"))), style)
+        lines = map(printable, with_minus(text).split("\n"))
+        return self._made.add_paragraph("\n".join(lines), style)
 
     def say(self, blocks: Sequence[Block]) -> None:
         for block in blocks:
@@ -127,7 +142,9 @@ class Document:
             for cell, text, at in zip(row.cells, line, columns, strict=True):
                 paragraph = cell.paragraphs[0]
                 paragraph._p.style, paragraph.alignment = style, 2 if right[at] else 0
-                paragraph.add_run(text).bold = number == 0
+                # Other columns may hold the user's own text.
+                is_result = number > 0 and at > 0 and (right[at] or " to " in text)
+                paragraph.add_run(with_minus(text) if is_result else text).bold = number == 0
         self._made.add_paragraph(style="Cell")
 
     def picture(self, png: bytes, width: float, caption: str = "") -> None:

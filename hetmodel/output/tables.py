@@ -39,7 +39,7 @@ def natural_table(result: Any) -> Any:
     frame, studies = result.table(), studies_of(result)
     if studies is None or not studies.scale.transform:
         return frame
-    scale, frame = studies.scale, frame.copy()
+    scale, frame = getattr(result, "scale", studies.scale), frame.copy()
     if frame.index.name == "quantity":
         rows = frame.index.isin(_EFFECTS)
         frame.loc[rows, _LIMITS] = scale.natural(frame.loc[rows, _LIMITS].to_numpy(float))
@@ -60,7 +60,9 @@ def natural_table(result: Any) -> Any:
         frame.insert(1, scale.label, values, allow_duplicates=True)
         frame = frame.rename(columns={"effect": scale.analysis_label})
     elif columns := [name for name in _COLUMNS if name in frame]:
-        frame[columns] = scale.natural(frame[columns].to_numpy(float))
+        scales = getattr(result, "scales", None) or [scale] * len(frame)
+        rows = zip(scales, frame[columns].to_numpy(float), strict=True)
+        frame[columns] = np.array([own.natural(row) for own, row in rows])
         frame["scale of mu"] = scale.label
     return frame
 

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from hetmodel.errors import DataError
+from hetmodel.errors import DataError, reason_for
 from hetmodel.output.tables import frame_of
 
 FORMAT = 1  # of all JSON that hetmodel writes
@@ -65,7 +65,7 @@ def atomic(path: str | os.PathLike[str], *inputs: Path | None) -> Iterator[Path]
             temporary.chmod(target.stat().st_mode)
         temporary.replace(target)
     except OSError as error:
-        raise DataError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from None
+        raise DataError(f"Cannot write {str(path)!r}: {reason_for(error)}") from None
     finally:
         with suppress(OSError):
             temporary.unlink()

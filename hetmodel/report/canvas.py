@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import colorsys
+import io
 import os
 import threading
 import warnings
@@ -18,7 +19,7 @@ from hetmodel.data.scales import Scale
 from hetmodel.errors import DataError
 from hetmodel.kernels.jit import Array
 from hetmodel.output.render import printable
-from hetmodel.output.write import atomic
+from hetmodel.output.write import check_target, write_bytes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -265,5 +266,8 @@ def save(drawn: Any, path: str | os.PathLike[str], *, dpi: int = 200) -> None:
     """
     kind, whole = format_of(path), figure_of(drawn)
     dpi = min(dpi, int(30_000 / max(whole.get_size_inches())))
-    with atomic(path) as temporary, text_as_text():
-        whole.savefig(temporary, format=kind, dpi=dpi, facecolor="white")
+    check_target(path)
+    content = io.BytesIO()  # matplotlib's own writers fail obscurely on a full disk
+    with text_as_text():
+        whole.savefig(content, format=kind, dpi=dpi, facecolor="white")
+    write_bytes(path, content.getvalue())

@@ -11,6 +11,7 @@ from hetmodel.analysis import influence, small_studies
 from hetmodel.errors import DataError, UnavailableError, expect, unknown
 from hetmodel.inference.numerics import z_value
 from hetmodel.io.cells import as_text
+from hetmodel.kernels.jit import Array
 from hetmodel.output.render import level_text
 from hetmodel.report import canvas
 from hetmodel.report.canvas import BLUE, GREY, INK, RED
@@ -47,6 +48,13 @@ def shrinkage(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
     return ax
 
 
+def _on_axis(refits: influence.Refits, level: float) -> Array:
+    """The means, the lower limits and the upper ones, where the axis has their natural values."""
+    limits = refits.interval("mu", level=level)
+    rows = np.column_stack([refits.estimate("mu"), limits.lower, limits.upper])
+    return refits.studies.scale.placed_each(rows, refits.scales).T
+
+
 def leave_one_out(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
     """The mean without each study, against the mean of all.
 
@@ -61,11 +69,8 @@ def leave_one_out(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> A
             "The mean is not finite, so there is nothing to set the others against."
         )
     without, whole = influence.leave_one_out(fit), fit.interval("mu", level=level)
-    limits, ax, y = (
-        without.interval("mu", level=level),
-        canvas.rows_axes(ax, without.labels),
-        np.arange(len(without.labels)),
-    )
+    means, lower, upper = _on_axis(without, level)
+    ax, y = canvas.rows_axes(ax, without.labels), np.arange(len(without.labels))
     ax.axvspan(
         whole.lower,
         whole.upper,
@@ -75,9 +80,9 @@ def leave_one_out(fit: Fit, *, ax: Axes | None = None, level: float = 0.95) -> A
         label=f"All studies, {level_text(level)} interval",
     )
     ax.axvline(fit.mu, color=RED, linestyle="--", linewidth=1)
-    ax.hlines(y, limits.lower, limits.upper, BLUE, linewidth=1.2)
+    ax.hlines(y, lower, upper, BLUE, linewidth=1.2)
     ax.plot(
-        without.estimate("mu"),
+        means,
         y,
         "o",
         color=BLUE,
@@ -103,24 +108,19 @@ def cumulative(
         level: Of the intervals.
     """
     steps = influence.cumulative(fit, by)
-    means, limits, y = (
-        steps.estimate("mu"),
-        steps.interval("mu", level=level),
-        np.arange(len(steps.labels)),
-    )
+    means, lower, upper = _on_axis(steps, level)
+    y = np.arange(len(steps.labels))
     ax = canvas.rows_axes(ax, [f"{'+ ' * (at > 0)}{x}" for at, x in enumerate(steps.labels)])
     ax.axvline(fit.mu, color=RED, linestyle="--", linewidth=1, label="All")
     # The first few intervals can be wide enough to squash the rest.
     null = fit.studies.scale.null
     core = np.r_[means[np.isfinite(means)], fit.mu if null is None else null]
-    ends = np.r_[core, limits.lower, limits.upper]
-    widths = (limits.upper - limits.lower)[np.isfinite(limits.upper - limits.lower)]
+    ends = np.r_[core, lower, upper]
+    widths = (upper - lower)[np.isfinite(upper - lower)]
     reach, ends = 1.5 * np.median(widths) if len(widths) else 1.0, ends[np.isfinite(ends)]
     low, high = max(ends.min(), core.min() - reach), min(ends.max(), core.max() + reach)
-    ax.hlines(
-        y, np.clip(limits.lower, low, high), np.clip(limits.upper, low, high), BLUE, linewidth=1.2
-    )
-    for cut, at, marker in ((limits.lower < low, low, "<"), (limits.upper > high, high, ">")):
+    ax.hlines(y, np.clip(lower, low, high), np.clip(upper, low, high), BLUE, linewidth=1.2)
+    for cut, at, marker in ((lower < low, low, "<"), (upper > high, high, ">")):
         ax.plot(np.full(cut.sum(), at), y[cut], marker, color=BLUE, markersize=4)
     ax.plot(means, y, "o", color=BLUE, markersize=4, label=f"So far, {level_text(level)} interval")
     canvas.label(ax, y=by and f"In order of {by}")

@@ -26,7 +26,7 @@ from hetmodel.report.forest_columns import (
     judgements,
     minus,
 )
-from hetmodel.report.forest_lines import Line, footnotes, lines_of
+from hetmodel.report.forest_lines import Line, footnotes, lines_of, listed_fit
 from hetmodel.report.forest_options import (
     on_axis,
     palette_of,
@@ -47,7 +47,7 @@ _ROW, _GAP, _PLOT_WIDTH, _MARGIN, _AXIS, _LIGHT = 15.0, 11.0, 190.0, 10.0, 38.0,
 
 def _limits(scale: Scale, lines: Sequence[Line], marks: Sequence[float]) -> tuple[float, float]:
     """Wide enough for every estimate and most intervals; a far-out limit gets an arrow instead."""
-    values = np.array([line.values for line in lines if line.values])
+    values = np.array([line.on_axis(scale) for line in lines if line.values])
     core = np.r_[
         values[np.isfinite(values[:, 0]), 0], [] if scale.null is None else scale.null, marks
     ]
@@ -59,9 +59,9 @@ def _limits(scale: Scale, lines: Sequence[Line], marks: Sequence[float]) -> tupl
     return low - pad, high + pad
 
 
-def _draw(ax: Axes, line: Line, y: float, heaviest: float, colour: Any) -> None:
+def _draw(ax: Axes, scale: Scale, line: Line, y: float, heaviest: float, colour: Any) -> None:
     low, high = ax.get_xlim()
-    estimate, lower, upper = line.values
+    estimate, lower, upper = line.on_axis(scale)
     left, right = np.clip([lower, upper], low, high)
     if line.kind == "mean" and math.isfinite(lower + upper):
         corners = [lower, estimate, upper, estimate], [y, y - 0.36, y, y + 0.36]
@@ -83,9 +83,7 @@ def _draw(ax: Axes, line: Line, y: float, heaviest: float, colour: Any) -> None:
 
 def _result_cells(scale: Scale, lines: Sequence[Line], decimals: int | None) -> list[list[str]]:
     """The estimate and each limit, with the same decimals all the way down."""
-    natural = [
-        (scale.among(x.size) if x.size > 0 else scale).natural(np.array(x.values)) for x in lines
-    ]
+    natural = [(x.scale or scale).natural(np.array(x.values)) for x in lines]
     if decimals is None:
         drawn = [x for x in natural if len(x)]
         widths = [x[2] - x[1] for x in drawn if 0 < x[2] - x[1] < math.inf] or [
@@ -143,11 +141,15 @@ def _columns(
 ) -> list[Column]:
     def cells(column: Column) -> list[str]:
         return [
-            column.total(x.rows) if x.kind == "mean" else column.cells[x.rows[0]] if x.rows else ""
+            ""
+            if not x.rows
+            else column.total(x.rows)
+            if x.kind == "mean"
+            else column.cells[x.rows[0]]
             for x in lines
         ]
 
-    name = fit.studies.measure if fit.studies.measure != "generic" else "Effect"
+    name = fit.scale.symbol
     heading = (
         f"{name} [{render.level_text(level)} {'interval' if isinstance(fit, Posterior) else 'CI'}]"
     )
@@ -204,14 +206,16 @@ def forest(
         raise UnavailableError(
             "The mean is not finite, so there is no diamond to draw. See the summary."
         )
-    studies, scale, palette = fit.studies, fit.studies.scale, palette_of(colours)
+    scale, palette = fit.scale, palette_of(colours)
+    listed = listed_fit(fit, by)
+    studies = listed.studies
     sides = side_labels(scale, favours)
     marks = [] if reference is None else on_axis(scale, reference, "reference", 1).tolist()
     columns, domains = ([x] if isinstance(x, str) else list(x) for x in (columns, risk_of_bias))
     lights = [judgements(studies, name) for name in domains]
-    lines = lines_of(fit, by, ranks_of(fit, sort), check_level(level))
+    lines = lines_of(fit, listed, by, ranks_of(listed, sort), check_level(level))
     ends = _limits(scale, lines, marks) if limits is None else on_axis(scale, limits, "limits", 2)
-    footer = footnotes(fit, level) + _key(domains, lights)
+    footer = footnotes(fit, listed, level) + _key(domains, lights)
     footer += [f"Dashed line: {minus(f'{reference:g}')}." for _ in marks]
     closing = 0
     while lines[-1].kind == "text":  # the closing text goes below the axis
@@ -271,9 +275,10 @@ def forest(
         write(0.5 * (left + right), top - 0.9 * _ROW, group, True, ha="center")
     write(table.rights[-1], top, table.result, True, ha="right")
     frame.plot([_MARGIN, size[0] - _MARGIN], [head - 2] * 2, color=INK, linewidth=0.8)
+    heaviest = np.nanmax([line.weight for line in lines if line.kind == "study"])
     for line, middle, y in zip(lines, middles, ys, strict=True):
         if line.values:
-            _draw(plot, line, middle, float(fit.weights.max()), palette[line.kind])
+            _draw(plot, scale, line, middle, heaviest, palette[line.kind])
         elif line.kind == "idle":
             write(table.rights[-1], y, "Not estimable", ha="right")
         else:  # it may run under the plot, whose null line it must then hide

@@ -60,7 +60,10 @@ def _aligned(values: Array) -> list[str]:
     known = values[~np.isnan(values)]
     size = np.median(np.abs(known[known != 0])) if known.any() else 1.0
     most = max(3 - math.floor(math.log10(size)), 0)
-    decimals = next((d for d in range(most) if np.allclose(known, known.round(d), 1e-9, 0)), most)
+    # A value that was computed, as by merging arms, has no last decimal and does not count.
+    given = known[np.isclose(known, known.round(most + 2), 1e-11, 0)]
+    given = given if 2 * len(given) >= len(known) else known
+    decimals = next((d for d in range(most) if np.allclose(given, given.round(d), 1e-9, 0)), most)
     return [NONE if math.isnan(x) else minus(f"{x:z.{decimals}f}") for x in values]
 
 

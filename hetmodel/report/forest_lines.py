@@ -11,8 +11,9 @@ import numpy as np
 
 from hetmodel.analysis.subgroups import subgroups
 from hetmodel.data.conversions import t_quantile
+from hetmodel.data.scales import Scale
 from hetmodel.data.studies import MISSING, PUBLISHED, REPORTED, Studies
-from hetmodel.errors import plural
+from hetmodel.errors import notes_only, plural
 from hetmodel.io.cells import as_text
 from hetmodel.kernels.jit import Array
 from hetmodel.models.counts import Peto
@@ -27,6 +28,11 @@ from hetmodel.results.posterior import Posterior
 from hetmodel.results.rows import rows_of
 
 _NAMES = {"tau2": "τ²", "I2": "I²", "I2_Q": "I²", "I2_A": "I²_A", "J2": "J²", "M1": "M1"}
+_REACH_OF_THE_HALF = {
+    "effects": "",
+    "variances": ", for its variance only",
+    "nothing": ", for this display only",
+}
 _SOURCES = {"CI": "confidence interval", "t": "t statistic", "p": "p-value"}
 
 
@@ -39,7 +45,10 @@ class Line:
     weight: float = math.nan
     reported: bool = True
     bold: bool = False
-    size: float = math.nan  # of a study with one arm
+    scale: Scale | None = None  # its own way back to the natural scale
+
+    def on_axis(self, axis: Scale) -> Sequence[float]:
+        return axis.placed(self.values, self.scale or axis)
 
     @property
     def height(self) -> float:
@@ -63,9 +72,11 @@ def _summary_lines(
     common = "prediction" not in fit.quantities
     shown = ("I2_Q",) if common else ("tau2", "I2", *ratios)
     rows = rows_of(fit, level, only=("mu", "prediction", *shown, "tau2_between", "tau2_within"))
-    lines = [Line("mean", name, rows["mu"][:3], members, weight, bold=True)]
+    lines = [Line("mean", name, rows["mu"][:3], members, weight, bold=True, scale=fit.scale)]
     if "prediction" in rows and not math.isnan(rows["prediction"].lower):
-        lines.append(Line("prediction", "Prediction interval", rows["prediction"][:3]))
+        lines.append(
+            Line("prediction", "Prediction interval", rows["prediction"][:3], scale=fit.scale)
+        )
     found = [
         f"{_NAMES[q]} = {summary.with_interval(q, *x[:3])}" for q, x in rows.items() if q in _NAMES
     ]
@@ -85,7 +96,7 @@ def _summary_lines(
         tests.append(f"The mean has a {said}")
     if "Q" in fit.quantities and not shared and not math.isnan((test := fit.test("Q")).p):
         tests.append(f"Test of heterogeneity: {_test_text(test, 'Q')}")
-    texts += filter(None, [". ".join(tests), summary.impossible_text(fit.studies.scale, rows, "")])
+    texts += filter(None, [". ".join(tests), summary.impossible_text(fit.scale, rows, "")])
     if name == "Subtotal":  # those of the total stand in the footnotes
         texts += [x for y in brief.row_cautions(rows) for x in textwrap.wrap(y, 120)]
     return [*lines, *(Line("text", text) for text in texts)]
@@ -121,8 +132,17 @@ def _corrected(fit: Fit) -> Array:
     return ((arms[:, ::2] == 0) | full).any(axis=1)
 
 
-def footnotes(fit: Fit, level: float) -> list[str]:
-    studies, rows = fit.studies, rows_of(fit, level, only=("mu", "prediction"))
+def listed_fit(fit: Fit, by: str | None) -> Fit:
+    """The fit to the rows that are shown. RevMan's subgroups can have rows of their own."""
+    studies = fit.studies if by is None else fit.studies.rows_for(by)
+    if studies is fit.studies:
+        return fit
+    with notes_only():
+        return fit.model.for_batches(fit).fit(studies)
+
+
+def footnotes(fit: Fit, listed: Fit, level: float) -> list[str]:
+    studies, rows = listed.studies, rows_of(fit, level, only=("mu", "prediction"))
     names = {"mu": "the mean", "prediction": "the prediction"}
     how = [
         f"{in_words(x.method)} for {names[q]}" for q, x in rows.items() if not math.isnan(x.lower)
@@ -134,17 +154,19 @@ def footnotes(fit: Fit, level: float) -> list[str]:
     found = [f"{kind}{fit.model.title}." + f" Summary intervals: {', '.join(how)}." * bool(how)]
     doubts = [*brief.row_cautions(rows), *(x for x in fit.notes if brief.TOO_NARROW in x)]
     found += [line for x in doubts for line in textwrap.wrap(render.printable(x), 120)]
+    if listed is not fit:
+        found.append("The total counts each trial once. Weights are within each subgroup.")
     if (count := len(idle_tables(studies))) and not brief.may_share_people(studies):
         found.append(f"The totals include {plural(count)} with no estimate.")
     if MISSING in studies.variance_source:
-        none = " Its estimate is 0, which gives no interval." * (not fit.variances.all())
+        none = " Its estimate is 0, which gives no interval." * (not listed.variances.all())
         found.append(f"† Variance estimated by the model.{none}")
     if sources := sorted(set(np.array(studies.variance_source)[_recovered(studies)])):
         found.append(
             f"* Variance recovered from the {' or '.join(_SOURCES.get(x, x) for x in sources)}."
         )
-    if _corrected(fit).any():
-        use = "" if fit.model.corrects_zeros else ", for this display only"
+    if _corrected(listed).any():
+        use = _REACH_OF_THE_HALF[fit.model.zero_cells_in(studies)]
         found.append(f"‡ A zero cell: 0.5 was added to each cell{use}.")
     return found
 
@@ -153,8 +175,11 @@ def _heading(text: str) -> Line:
     return Line("text", textwrap.fill(render.printable(text), 80), bold=True)
 
 
-def lines_of(fit: Fit, by: str | None, ranks: Array, level: float) -> list[Line]:
-    """`ranks` orders the studies, and after them the tables that gave no effect."""
+def lines_of(whole: Fit, fit: Fit, by: str | None, ranks: Array, level: float) -> list[Line]:
+    """The rows of `fit`, and the total of `whole`.
+
+    `ranks` orders the studies, and after them the tables that gave no effect.
+    """
     studies, weights, idle = fit.studies, fit.weights, idle_tables(fit.studies)
     lower, upper = _study_limits(studies, fit.variances, level)
     unsure = np.where(np.isnan(studies.variance), " †", np.where(_recovered(studies), " *", ""))
@@ -171,7 +196,8 @@ def lines_of(fit: Fit, by: str | None, ranks: Array, level: float) -> list[Line]
         line = Line(
             "study", label or " ", (studies.effect[at], lower[at], upper[at]), [at], weights[at]
         )
-        line.reported, line.size = not unsure[at], math.nan if studies.n is None else studies.n[at]
+        line.reported = not unsure[at]
+        line.scale = None if studies.n is None else studies.scale.among(studies.n[at])
         return line
 
     def listed(rows: Sequence[int]) -> list[Line]:
@@ -189,13 +215,18 @@ def lines_of(fit: Fit, by: str | None, ranks: Array, level: float) -> list[Line]
         return [*(x for name, own in several.items() for x in (_heading(name), *own)), *rest]
 
     every, gap = list(range(fit.k + len(idle))), Line("text", "")
-    total = _summary_lines(fit, "Total", level, every, 1.0, fit.k)
+    if whole is fit:
+        total = _summary_lines(fit, "Total", level, every, 1.0, fit.k)
+    else:
+        total = _summary_lines(whole, "Total", level, [], math.nan, whole.k)
     if by is None:
         return [*listed(every), gap, *total]
-    groups, lines = subgroups(fit, by, fit.model.for_batches(fit), level=level), []
+    groups, lines = subgroups(whole, by, whole.model.for_batches(whole), level=level), []
     of_idle = {fit.k + at: as_text(row[5].get(by)) for at, row in enumerate(idle)}
     for name, rows in groups.members.items():
         members = [*rows.tolist(), *(at for at, group in of_idle.items() if group == name)]
+        if whole is not fit:
+            weights[rows] = groups[name].weights if groups[name].k == len(rows) else math.nan
         share = float(weights[rows].sum())
         own = _summary_lines(groups[name], "Subtotal", level, members, share, len(rows))
         lines += [_heading(f"{by}: {name}"), *listed(members), *own, gap]

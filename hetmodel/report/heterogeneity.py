@@ -163,6 +163,8 @@ def models(comparison: Comparison, quantity: str = "mu", *, ax: Axes | None = No
     layers = [("prediction", RED, 1.2, "Prediction")] if wanted.name == "mu" else []
     for name, colour, width, text in (*layers, (wanted.name, BLUE, 4.0, "Estimate")):
         values = np.array([found[name][:3] if name in found else [np.nan] * 3 for found in rows])
+        if name in ("mu", "prediction"):
+            values = comparison.studies.scale.placed_each(values, comparison.scales)
         finite = values[np.isfinite(values)]
         if not len(finite):
             continue

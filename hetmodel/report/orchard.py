@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hetmodel.analysis.subgroups import subgroups
+from hetmodel.data.scales import Scale
+from hetmodel.data.studies import Studies
 from hetmodel.errors import plural
 from hetmodel.kernels.jit import Array
 from hetmodel.output.render import level_text
@@ -30,6 +32,13 @@ def _offsets(effect: Array) -> Array:
     return 0.36 * offsets / max(np.abs(offsets).max(), 4.0)
 
 
+def placed_effects(studies: Studies, axis: Scale) -> Array:
+    """Where each study lies on the axis, by its own size."""
+    if studies.n is None:
+        return studies.effect
+    return axis.placed_each(studies.effect, [axis.among(n) for n in studies.n])
+
+
 def orchard(
     fit: Fit, *, ax: Axes | None = None, by: str | None = None, level: float = 0.95
 ) -> Axes:
@@ -45,11 +54,13 @@ def orchard(
     studies, parts = fit.studies, {"All": (fit, np.arange(fit.k))}
     if by is not None:
         groups = subgroups(fit, by, fit.model.for_batches(fit), level=level)
+        studies = groups.studies
         parts = {name: (groups[name], rows) for name, rows in groups.members.items()}
     ax, precision = canvas.axes(ax, (6.4, 1.3 + 1.3 * len(parts))), np.nan_to_num(1.0 / studies.se)
     sizes, labels = 6.0 + 70.0 * precision / max(precision.max(), 1e-300), []
     for at, (name, (part, rows)) in enumerate(parts.items()):
-        effect, found = studies.effect[rows], rows_of(part, level, only=("mu", "prediction"))
+        found = rows_of(part, level, only=("mu", "prediction"))
+        effect = placed_effects(studies, fit.scale)[rows]
         ax.scatter(effect, at + _offsets(effect), sizes[rows], BLUE, alpha=0.35, linewidths=0)
         for key, colour, width, text in (
             ("prediction", RED, 1.5, "prediction interval"),
@@ -57,10 +68,10 @@ def orchard(
         ):
             if key in found:
                 label = "" if at else f"{level_text(level)} {text}"
-                ax.hlines(
-                    at, found[key].lower, found[key].upper, colour, linewidth=width, label=label
-                )
-        ax.plot(part.mu, at, "o", color=INK, markerfacecolor="white", label=None if at else "Mean")
+                lower, upper = fit.scale.placed(found[key][1:3], part.scale)
+                ax.hlines(at, lower, upper, colour, linewidth=width, label=label)
+        mean = fit.scale.placed(part.mu, part.scale)
+        ax.plot(mean, at, "o", color=INK, markerfacecolor="white", label=None if at else "Mean")
         labels.append(
             f"{canvas.shortened([name], 24)[0]}\n{plural(len(rows), 'effect', 'effects')}"
         )
@@ -70,6 +81,6 @@ def orchard(
             )
     ax.set_yticks(range(len(parts)), labels, **canvas.as_typed())
     ax.set_ylim(len(parts) - 0.5, -0.5)
-    canvas.effect_axis(ax, studies.scale)
+    canvas.effect_axis(ax, fit.scale)
     canvas.legend(ax)
     return ax

@@ -55,6 +55,7 @@ class _Writer:
     seed: int
     baseline: float | None
     forest: Mapping[str, Any]
+    several: bool  # outcomes
 
     def chapter(self, result: Fit | Regression, name: str = "") -> Chapter:
         studies = result.studies
@@ -90,7 +91,7 @@ class _Writer:
         elif model.seed is None:
             model = replace(model, seed=self.seed)
         report = sections.Report(
-            fit, model, self.level, self.by, self.seed, self.baseline, self.forest
+            fit, model, self.level, self.by, self.seed, self.baseline, self.forest, self.several
         )
         chapter.finding = sections.finding(fit, self.level)
         chapter.cautions = brief.cautions(fit, brief.key_rows(fit, self.level), self.level)
@@ -179,14 +180,14 @@ class _Writer:
         """The summary-of-findings table. Each caution is numbered in the row that it limits."""
         lines, cautions, percent = [], list[str](), render.level_text(self.level)
         for name, fit in fits.items():
-            rows, scale = brief.key_rows(fit, self.level), fit.studies.scale
+            rows, scale = brief.key_rows(fit, self.level), fit.scale
             own = brief.cautions(fit, rows, self.level)
             cautions += [x for x in own if x not in cautions]
             mean, new = summary.natural(scale, *rows["mu"][:3]), "one true effect is assumed"
             if "prediction" in rows:
                 new = "{1} to {2}".format(*summary.natural(scale, *rows["prediction"][:3]))
                 new = "not estimable" if math.isnan(rows["prediction"].lower) else new
-            effect = f"{scale.name} {mean[0]}" + f" ({mean[1]} to {mean[2]})" * (
+            effect = f"{scale.symbol} {mean[0]}" + f" ({mean[1]} to {mean[2]})" * (
                 not math.isnan(rows["mu"].lower)
             )
             marks = ", ".join(f"[{cautions.index(x) + 1}]" for x in own)
@@ -258,7 +259,9 @@ def write_report(
     subjects = fit if isinstance(fit, Mapping) else {"": fit}
     inputs = list(map(input_of, subjects.values()))
     check_report(path, *inputs)
-    writer = _Writer(bayesian, by, check_level(level), seed, baseline, forest or {})
+    writer = _Writer(
+        bayesian, by, check_level(level), seed, baseline, forest or {}, isinstance(fit, Mapping)
+    )
     if isinstance(fit, Mapping):
         fits, errors = {}, {}
         for key, subject in fit.items():

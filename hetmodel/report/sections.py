@@ -13,6 +13,7 @@ from hetmodel.analysis.missing import has_sensitivity, missing_sensitivity
 from hetmodel.analysis.sensitivity import prior_sensitivity, rho_sensitivity
 from hetmodel.analysis.small_studies import small_study_checks
 from hetmodel.errors import DataError, UnavailableError, notes_only
+from hetmodel.families.base import LIKELIHOOD
 from hetmodel.inference.measures import QUANTITIES
 from hetmodel.models.bayesian import Bayesian
 from hetmodel.models.multilevel import Multilevel
@@ -22,7 +23,6 @@ from hetmodel.report import plots
 from hetmodel.report.document import Section
 from hetmodel.results import brief, summary
 from hetmodel.results.absolute import RISKS
-from hetmodel.results.base import following
 from hetmodel.results.fit import Fit
 from hetmodel.results.posterior import Posterior
 from hetmodel.results.rows import rows_of
@@ -44,7 +44,7 @@ _MOST_ROWS = 300  # studies, past which plots with a row each are left out
 
 
 def finding(fit: Fit, level: float) -> str:
-    rows, scale, percent = rows_of(fit, level), fit.studies.scale, render.level_text(level)
+    rows, scale, percent = rows_of(fit, level), fit.scale, render.level_text(level)
     mean = summary.natural(scale, *rows["mu"][:3])
     what = "mean" if scale.name == "MEAN" else f"average {scale.label}"
     people = f" with {x}" if (x := brief.participants(fit.studies)) else ""
@@ -106,11 +106,11 @@ class Report:
     seed: int
     baseline: float | None
     forest_options: Mapping[str, Any]
+    among_several: bool = False
     posterior: Posterior | None = None
 
     def _following(self, found: Comparison) -> Comparison:
-        chosen = self.fit.inference.chosen
-        return replace(found, fits={key: following(x, chosen) for key, x in found.fits.items()})
+        return found.following(self.fit.inference.chosen)
 
     def forest(self, section: Section) -> None:
         if self.fit.studies.cluster:
@@ -121,6 +121,10 @@ class Report:
         bar = ", and the prediction interval (bar)" * bool(new and not math.isnan(new.lower))
         caption = f"Each study with its interval, the mean (diamond){bar}."
         options = {"by": self.by, "level": self.level, **self.forest_options}
+        if self.among_several and self.fit.scale.null is None and options.pop("favours", None):
+            section.say(
+                f"A {self.fit.scale.label} has no line of no effect, so it favours no side."
+            )
         section.draw(caption, plots.forest, self.fit, **options)
 
     def absolute(self, section: Section) -> None:
@@ -135,7 +139,7 @@ class Report:
 
     def measures(self, section: Section) -> None:
         fit, rows = self.fit, rows_of(self.fit, self.level)
-        lead, grid, notes = summary.rows_blocks(fit.studies.scale, rows, self.level)
+        lead, grid, notes = summary.rows_blocks(fit.scale, rows, self.level)
         assert isinstance(grid, Grid)
         lines = [[*line, QUANTITIES[line[0]].meaning] for line in grid.rows]
         section.say(lead, Grid([*grid.header, "what it means"], lines), notes)
@@ -151,7 +155,8 @@ class Report:
         studies = self.fit.studies
         with notes_only():
             own = self.fit.model
-            models = [own if x == own.name else x for x in usual_models(studies, self.bayesian)]
+            same = {"multilevel": own.for_clusters(), own.name: own}
+            models = [same.get(x, x) for x in usual_models(studies, self.bayesian)]
             if isinstance(self.fit, Posterior) and self.bayesian == own:  # it is not sampled again
                 rest = [x for x in models if x != own]
                 try:
@@ -212,9 +217,11 @@ class Report:
         )
 
     def calibration(self, section: Section) -> None:
-        if isinstance(self.fit, Posterior) and not self.fit.model.corrects_zeros:
+        if isinstance(self.fit, Posterior) and LIKELIHOOD in self.fit.inference.family.offers:
             raise UnavailableError(
                 "For a posterior from counts this takes a minute: use calibrate."
+                if not self.fit.inference.family.dependence()
+                else "With clusters there is no exact posterior, which this needs."
             )
         _need_rows(self.fit)
         section.say(
@@ -228,12 +235,12 @@ class Report:
         table = influence.influence(fit)
         for column in {"weight", "q_share"} & set(table):
             table[column] = table[column].map(render.percent)
-        section.say(Grid.of(table.rename(columns=_INFLUENCE)))
+        section.say(*summary.scale_line(fit.scale), Grid.of(table.rename(columns=_INFLUENCE)))
 
     def small(self, section: Section) -> None:
         said, found = small_study_checks(self.fit)
         options = {
-            "contours": self.fit.studies.scale.null is not None,
+            "contours": self.fit.scale.null is not None,
             "trim_and_fill": bool(found["trim_and_fill"]),
         }
         caption = (

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from hetmodel.data.merging import trial_of
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError
 from hetmodel.kernels.jit import Array
@@ -154,14 +155,17 @@ def control_risk(studies: Studies) -> float:
     each = studies.record.each
     if not {"events2", "n2"} <= each.keys():
         return math.nan
-    arms = list(zip(studies.cluster or range(studies.k), each["events2"], each["n2"], strict=True))
-    arms += [(x[0], x[2], x[4]) for x in studies.record.origin.arms]
+    # A control arm that several rows of one trial share counts once.
+    trials = studies.cluster or map(trial_of, studies.labels)
+    arms = list(zip(trials, each["events2"], each["n2"], strict=True))
+    idle = studies.record.origin.arms
+    arms += [(x[5].get("cluster") or trial_of(x[0]), x[2], x[4]) for x in idle]
     risks = [events / n for _, events, n in set(arms) if n > 0 and events == events]
     return float(np.median(risks)) if risks else math.nan
 
 
 def absolute(fit: Any, baseline: float | None, level: float) -> Absolute:
-    studies = fit.studies
+    studies = fit.subject
     if studies.measure not in RISKS:
         raise UnavailableError(
             f"Absolute effects are for RR, OR, RD and HR, not for {studies.measure}."

@@ -220,12 +220,12 @@ class Result(Frozen, Generic[V]):
                 raise unknown(f"method for the {name} test,", method, methods)
             if (method or methods[0]) == "resampling":
                 return self.tests([name], resamples=resamples, seed=seed)[name]
-            batch = self.inference.batch
+            df = self.inference.family.cochran_df
             q = self.inference.estimate(QUANTITIES["Q"])
             fitted = self.inference.family.fitted
             p = np.where(fitted, np.nan, statistics.q_p_value(self.inference.family))
             note = caveats.NO_P_VALUE if fitted.any() else None
-            return Test(self._out(q), self._out(batch.df), self._out(p), "chi-square", note)
+            return Test(self._out(q), self._out(df), self._out(p), "chi-square", note)
 
     def tests(
         self, names: Sequence[str] = STATISTICS, *, resamples: int = 1000, seed: int = 0

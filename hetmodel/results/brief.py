@@ -17,7 +17,7 @@ from hetmodel.output.render import Block, Bullets, Grid, level_text, number
 from hetmodel.output.words import in_words
 from hetmodel.results import summary
 from hetmodel.results.base import TESTED, Test
-from hetmodel.results.rows import Rows, rows_of
+from hetmodel.results.rows import Row, Rows, rows_of
 
 _MEANINGS = {
     "tau": "the SD of true effects",
@@ -52,8 +52,7 @@ def idle_tables(studies: Studies) -> Sequence[Any]:
 
 def may_share_people(studies: Studies) -> bool:
     """Whether a total could count somebody twice."""
-    clustered = len(set(studies.cluster or ())) not in (0, studies.k)
-    return clustered or any(note.startswith(_OVERLAPS) for note in studies.notes)
+    return studies.has_clusters or any(note.startswith(_OVERLAPS) for note in studies.notes)
 
 
 def participants(studies: Studies) -> str:
@@ -71,7 +70,7 @@ def size_text(studies: Studies) -> str:
 def effect_test(fit: Any) -> Test[float] | None:
     """The test of no effect that goes with the interval for the mean, if there is one."""
     method = rows_of(fit, only=["mu"])["mu"].method
-    if fit.studies.scale.null is None or method not in TESTED:
+    if fit.scale.null is None or method not in TESTED:
         return None
     test = fit.test("mu", method)
     return None if math.isnan(test.p) else test
@@ -79,7 +78,7 @@ def effect_test(fit: Any) -> Test[float] | None:
 
 def evidence(fit: Any) -> str:
     """The p-value of the mean, or its posterior probability of lying on its side of no effect."""
-    scale = fit.studies.scale
+    scale = fit.scale
     if POSTERIOR in fit.inference.offers and scale.null is not None:
         side = "below" if fit.mu < scale.null else "above"
         chance = render.chance(fit.probability("mu", **{side: scale.null}))
@@ -89,7 +88,7 @@ def evidence(fit: Any) -> str:
 
 def key_names(fit: Any) -> tuple[str, ...]:
     """The mean, the range of true effects, and one measure of each kind that applies."""
-    has, scale = fit.quantities, fit.studies.scale
+    has, scale = fit.quantities, fit.scale
     if "prediction" not in has:
         return "mu", "I2_Q"
     blind = bool(np.isnan(fit.studies.variance).any())
@@ -114,6 +113,14 @@ def row_cautions(rows: Rows) -> list[str]:
     ]
 
 
+def _at_its_floor(fit: Any, mean: Row) -> list[str]:
+    """Why the range of true effects is no wider than the interval for the mean."""
+    if not math.isfinite(mean.upper - mean.lower):
+        return []
+    said = "The range of true effects is only the interval for the mean, its floor."
+    return [f"{said} These studies happen to agree; others may not." if fit.tau2 == 0 else said]
+
+
 def cautions(fit: Any, rows: Rows, level: float) -> list[str]:
     """What changes the reading of the mean and the range of true effects."""
     found = [x for x in fit.notes if x.startswith(_CAUTIONS) or TOO_NARROW in x]
@@ -124,10 +131,7 @@ def cautions(fit: Any, rows: Rows, level: float) -> list[str]:
     if "tau" in rows and rows["tau"].upper == 0:
         found.append(f"{_AGREE}, so the interval for tau is empty, and shown as 0 to 0.")
     if "prediction" in rows and rows["prediction"][1:3] == rows["mu"][1:3]:
-        found.append(
-            "The range of true effects is only the interval for the mean, its floor. These few "
-            "studies happen to agree; others may not."
-        )
+        found += _at_its_floor(fit, rows["mu"])
     if "I2_Q" in rows and "prediction" not in rows and fit.k > 1 and fit.test("Q").p < 0.1:
         found.append(
             "The model assumes one true effect, but the studies differ "
@@ -138,7 +142,7 @@ def cautions(fit: Any, rows: Rows, level: float) -> list[str]:
 
 
 def _lead(fit: Any, rows: Rows, level: float) -> str:
-    scale, percent = fit.studies.scale, level_text(level)
+    scale, percent = fit.scale, level_text(level)
     kind = "credible interval" if POSTERIOR in fit.inference.offers else "interval"
     estimate, lower, upper = summary.natural(scale, *rows["mu"][:3])
     label = "Mean" if scale.name == "MEAN" else f"Average {scale.label}"
@@ -158,7 +162,7 @@ def _lead(fit: Any, rows: Rows, level: float) -> str:
 
 
 def _measures(fit: Any, rows: Rows, level: float) -> list[Block]:
-    scale, lines = fit.studies.scale, []
+    scale, lines = fit.scale, []
     for name, row in rows.items():
         if name not in _SUBJECTS and not math.isnan(row.estimate):
             estimate, lower, upper = summary.shown(name, *row[:3], digits=3)

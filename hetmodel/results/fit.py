@@ -11,7 +11,8 @@ import numpy as np
 from scipy import special
 
 from hetmodel._frozen import lazy
-from hetmodel.data.studies import Studies
+from hetmodel.data.scales import Scale
+from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, UnavailableError, expect, listing, plural, warn
 from hetmodel.inference import measures
 from hetmodel.inference.base import Inference, quiet
@@ -28,7 +29,11 @@ from hetmodel.results.rows import rows_of, single_note
 if TYPE_CHECKING:
     import pandas as pd
 
-_ONLY_SHOWN = " The model's mean and tau2 do not use that."
+_REACH_OF_THE_HALF = {
+    "effects": "",
+    "variances": " It enters the studies' variances, but not their effects.",
+    "nothing": " The model's mean and tau2 do not use that.",
+}
 NO_SHARE = (
     "tau2 is estimated as 0, which does not show that all effects are the same, so their share "
     "beyond a threshold is not estimable. See the prediction interval, or a posterior."
@@ -72,11 +77,20 @@ class Fit(Result[float], Summarised):
         return self.studies.k
 
     @lazy
+    def subject(self) -> Studies:
+        """The studies that the mean is about: a subgroup's, where it shares tau2 with others."""
+        return self.studies
+
+    @property
+    def scale(self) -> Scale:
+        return self.subject.scale
+
+    @lazy
     def notes(self) -> tuple[str, ...]:
         """Everything that a reader should know about the input and the fit."""
         notes = [*self._given_notes, *self.studies.notes]
-        if not self.model.corrects_zeros:
-            notes = [x + _ONLY_SHOWN * x.startswith("0.5 was added") for x in notes]
+        reach = _REACH_OF_THE_HALF[self.model.zero_cells_in(self.studies)]
+        notes = [x + reach if x.startswith("0.5 was added") else x for x in notes]
         if excluded := self.studies.excluded:
             names = listing(row.study for row in excluded)
             notes.append(f"{plural(len(excluded), 'row', 'rows')} left out: {names}.")
@@ -88,12 +102,12 @@ class Fit(Result[float], Summarised):
         elif df == 1 and random:
             few = "two studies" if self.k == 2 else "one residual degree of freedom"
             notes.append(f"Caution: with {few}, heterogeneity is barely estimable.")
-        if random and self.tau2 == 0 and not math.isinf(self.mu):
+        if random and self.tau2 == 0 and not self.inference.family.uninformed[0]:
             notes.append(
                 "tau2 is estimated as 0, on the boundary. That does not show that the effects "
                 "are the same: see the prediction interval."
             )
-        return (*notes, *self.model.notes_on(self))
+        return (*notes, *self.model.notes_on(self), *self.model.notes_on_the_scale(self))
 
     def table(self, level: float = 0.95, methods: Mapping[str, str] | None = None) -> pd.DataFrame:
         """A row for every quantity that the data can give, on the analysis scale.
@@ -122,7 +136,7 @@ class Fit(Result[float], Summarised):
                 "k": self.k,
                 "level": level,
                 "quantities": {name: row._asdict() for name, row in rows.items()},
-                "natural": summary.natural_rows(studies.scale, rows),
+                "natural": summary.natural_rows(self.scale, rows),
                 "q_test": vars(self.test("Q")) if "Q" in rows else None,
                 "columns": studies.columns,
                 "excluded": [vars(row) for row in studies.excluded],
@@ -223,7 +237,7 @@ class Fit(Result[float], Summarised):
     ) -> float:
         if (above is None) == (below is None):
             raise DataError("Give one threshold: either above= or below=.")
-        value, scale = float(below if above is None else above), self.studies.scale  # type: ignore[arg-type]
+        value, scale = float(below if above is None else above), self.scale  # type: ignore[arg-type]
         if math.isnan(value) or (natural and not scale.domain[0] < value < scale.domain[1]):
             raise DataError(f"The threshold {value:g} is not a possible {scale.label}.")
         if (
@@ -288,6 +302,13 @@ def noted(fit: AnyFit, *notes: str) -> AnyFit:
     return copy
 
 
+def about(fit: AnyFit, subject: Studies) -> AnyFit:
+    """A copy whose way back to the natural scale, and whose baseline, are these studies' own."""
+    copy = noted(fit)
+    vars(copy)["subject"] = subject
+    return copy
+
+
 def second_of(fit: Fit) -> float | None:
     """The estimate of the family's second variance parameter, if it has one."""
     inference = fit.inference
@@ -305,6 +326,14 @@ def per_study(fit: Fit, columns: dict[str, Array]) -> pd.DataFrame:
 def require_plain(fit: Fit) -> None:
     if fit.inference.batch.design is not None:
         raise UnavailableError("This is not defined at one point of a regression.")
+
+
+def studies_of(value: Studies | Fit, taker: str) -> Studies:
+    if isinstance(value, Fit):
+        expect_fit(value, taker)
+        return value.studies
+    expect_studies(value, taker)
+    return value
 
 
 def expect_fit(value: object, taker: str) -> None:

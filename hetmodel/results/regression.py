@@ -22,6 +22,7 @@ from hetmodel.inference import measures
 from hetmodel.inference.base import POSTERIOR, quiet
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.levels import OF_THE_MEAN
+from hetmodel.inference.likelihood import deviance_p_value
 from hetmodel.inference.mean_intervals import knapp_hartung
 from hetmodel.inference.moderators import Moderators
 from hetmodel.io.cells import as_text
@@ -37,6 +38,10 @@ from hetmodel.results.rows import Row, rows_of
 if TYPE_CHECKING:
     import pandas as pd
 
+_CALIBRATED = (
+    "The statistic is the fall in the deviance at the estimated tau2. The p-value is averaged over "
+    "the values that tau2 may have."
+)
 _DEPEND_ON_MU = (measures.MEAN, measures.PREDICTION, measures.RATIO)
 
 
@@ -75,8 +80,11 @@ class Regression(Frozen, Summarised):
             methods: Other intervals than the defaults, such as `{"mu": "wald"}`.
             **named: A method for each quantity, such as `mu="wald"`.
         """
+        return self.following(self.centre.using(methods, **named).inference.chosen)
+
+    def following(self, chosen: Mapping[str, str]) -> Regression:
         other = type(self)(self.model, self.studies, self.design, self._contrast)
-        vars(other)["_chosen"] = self.centre.using(methods, **named).inference.chosen
+        vars(other)["_chosen"] = chosen
         return other
 
     def contrast(self, weights: Array) -> Fit:
@@ -243,23 +251,19 @@ class Regression(Frozen, Summarised):
     def _omnibus_method(self, method: str | None) -> str:
         if not self.design.slopes:
             raise UnavailableError("There are no moderators to test.")
-        default = self._chosen.get("mu", "hksj-floor" if self.model.random else "wald")
-        usable = [
-            x
-            for x in ("hksj-floor", "hksj", "t", "wald")
-            if x in self.centre.methods("mu") or NORMAL in self.centre.inference.offers
-        ]
-        return choose(
-            "method",
-            method or next(x for x in (default, "hksj-floor", "t", "wald") if x in usable),
-            usable,
-        )
+        offers, for_mu = estimates_of(self.centre).offers, self.centre.methods("mu")
+        usable = [x for x in ("hksj-floor", "hksj", "t", "wald") if x in for_mu or NORMAL in offers]
+        if HELD_MEAN in offers:
+            usable.insert(0, "calibrated")
+        preferred = self._chosen.get("mu", usable[0] if self.model.random else "wald")
+        return choose("method", method or (preferred if preferred in usable else usable[0]), usable)
 
     def omnibus(self, method: str | None = None) -> Test[float]:
         """Test that all slopes are 0.
 
         Args:
-            method: "wald" for chi-square; "hksj-floor", "hksj" or "t" for F.
+            method: "wald" for chi-square; "hksj-floor", "hksj" or "t" for F. Under GLMM the
+                default is "calibrated", which allows for the uncertainty in tau2.
         """
         method, slopes, e = (
             self._omnibus_method(method),
@@ -276,7 +280,18 @@ class Regression(Frozen, Summarised):
         if method == "wald":
             return Test(explained, slopes, float(special.chdtrc(slopes, explained)), method, note)
         f, df = explained / slopes / factor if factor else np.inf, int(e.family.df[0])
+        if method == "calibrated":
+            return Test(f, (slopes, df), self._calibrated_p(), method, _CALIBRATED)
         return Test(f, (slopes, df), float(special.fdtrc(slopes, df, f)), method, note)
+
+    def _calibrated_p(self) -> float:
+        """With one slope, that of the slope's own test, so that the two agree."""
+        if self.design.slopes == 1 and np.isfinite(p := self.terms[1].test("mu", "calibrated").p):
+            return p
+        e = estimates_of(self.centre)
+        without = e.family.like(e.batch.with_design(None))
+        with quiet():
+            return deviance_p_value(e, without, self.design.slopes).item()
 
     def residual_test(self) -> Test[float]:
         """Q_E: that the moderators leave no heterogeneity."""

@@ -78,14 +78,12 @@ def _row(inference: Inference, quantity: Quantity, level: float, method: str | N
         return Row(value, math.nan, math.nan, "none", "This model has no interval for it.")
     if quantity.group != measures.STATISTIC:
         return Row(value, math.nan, math.nan, "fixed", "Held at 0 by the model.")
-    batch, note = inference.batch, f"A statistic; test({quantity.name!r}) gives its p-value."
-    if math.isnan(batch.df[0]):
+    df = inference.family.cochran_df[0]
+    note = f"A statistic; test({quantity.name!r}) gives its p-value."
+    if math.isnan(df):
         note = "Not estimable from one study."
     elif quantity.name == "Q" and inference.family.fitted[0]:
         note = caveats.NO_P_VALUE
     elif quantity.name == "Q":
-        note = (
-            f"Chi-square on {batch.df[0]:.0f} df, "
-            f"{p_value(statistics.q_p_value(inference.family)[0])}."
-        )
+        note = f"Chi-square on {df:.0f} df, {p_value(statistics.q_p_value(inference.family)[0])}."
     return Row(value, math.nan, math.nan, "statistic", note)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import json
 import os
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -49,11 +49,38 @@ def _arrays(columns: dict[str, Any]) -> dict[str, Array]:
     }
 
 
+def _stored(studies: Studies) -> dict[str, Any]:
+    record = studies.record
+    origin = asdict(replace(record.origin, path=None, in_subgroups=None))
+    del origin["in_subgroups"]
+    found = {"each": _columns(record.each), "data": _columns(record.data), "origin": origin}
+    if record.origin.in_subgroups is not None:
+        found["in_subgroups"] = _stored(record.origin.in_subgroups)
+    return found
+
+
+def _restored(stored: dict[str, Any], measure: str) -> Studies:
+    origin = stored["origin"]
+    origin |= {
+        "notes": tuple(origin["notes"]),
+        "stated": tuple(origin.get("stated", ())),
+        # JSON has null for NaN.
+        "arms": tuple(
+            (label, *np.array(numbers, float).tolist(), others)
+            for label, *numbers, others in origin.get("arms", ())
+        ),
+        "excluded": tuple(Exclusion(**x) for x in origin["excluded"]),
+    }
+    if "in_subgroups" in stored:
+        origin["in_subgroups"] = _restored(stored["in_subgroups"], measure)
+    each, data = _arrays(stored["each"]), _arrays(stored["data"])
+    return restore(Record(each, data, measure, Origin(**origin)))
+
+
 def save(posterior: Any, idata: Any, path: str | os.PathLike[str], moderators: Any = None) -> None:
     import xarray
 
     studies, model, used = posterior.studies, posterior.model, posterior.priors
-    origin = {**asdict(studies.record.origin), "path": None}
     about = {
         "format": 1 if moderators is None else FORMAT,
         **({} if moderators is None else {"moderators": moderators}),
@@ -63,11 +90,8 @@ def save(posterior: Any, idata: Any, path: str | os.PathLike[str], moderators: A
             if getattr(model, field.name) != LATER.get(field.name, ...)
         },
         "priors": {field.name: _encode(getattr(used, field.name)) for field in fields(used)},
-        "studies": {
-            "each": _columns(studies.record.each),
-            "data": _columns(studies.record.data),
-            "origin": origin,
-        },
+        "studies": _stored(studies),
+        "intervals": dict(posterior.inference.chosen),
         "measure": studies.measure,
         **posterior.provenance(),
         "diagnostics": asdict(posterior.diagnostics) if posterior.diagnostics else None,
@@ -91,16 +115,4 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Studies, dict[st
         raise DataError(f"{str(path)!r} is not a posterior saved by hetmodel ({error}).") from None
     if about["format"] > FORMAT:
         raise DataError(f"{str(path)!r} has format {about['format']}; it needs a newer hetmodel.")
-    part, origin = about["studies"], about["studies"]["origin"]
-    origin |= {
-        "notes": tuple(origin["notes"]),
-        "stated": tuple(origin.get("stated", ())),
-        "arms": tuple(map(tuple, origin.get("arms", ()))),
-        "excluded": tuple(Exclusion(**x) for x in origin["excluded"]),
-    }
-    each, data = _arrays(part["each"]), _arrays(part["data"])
-    return (
-        about,
-        restore(Record(each, data, about["measure"], Origin(**origin))),
-        groups,
-    )
+    return about, _restored(about["studies"], about["measure"]), groups

@@ -119,6 +119,11 @@ def rows_blocks(scale: Scale, rows: Rows, level: float) -> list[Block]:
     ]
 
 
+def scale_line(scale: Scale) -> list[str]:
+    """For a table of values that are not on the natural scale."""
+    return [f"On the {scale.analysis_label} scale:"] if scale.transform else []
+
+
 def counted(studies: Studies) -> str:
     if studies.cluster is None:
         return plural(studies.k)
@@ -172,7 +177,7 @@ def wider_mean(fit: Any, level: float, before: str = " ") -> str:
     if fit.k < 2 or fit.methods("mu")[0] != "hksj-floor" or "calibrated" not in fit.methods("mu"):
         return ""
     usual, wide = (fit.interval("mu", name, level) for name in ("hksj-floor", "calibrated"))
-    scale, ratio = fit.studies.scale, (wide.upper - wide.lower) / (usual.upper - usual.lower)
+    scale, ratio = fit.scale, (wide.upper - wide.lower) / (usual.upper - usual.lower)
     holds = [scale.null is not None and x.lower <= scale.null <= x.upper for x in (usual, wide)]
     if not (ratio > 1.2 or holds == [False, True]):
         return ""
@@ -196,7 +201,7 @@ def fit_blocks(fit: Any, rows: Rows, level: float) -> list[Block]:
         beside = Row(fit.mu, wald.lower, wald.upper, "wald", None)
     return [
         title(studies, fit.model.title),
-        headline(studies.scale, rows, level, beside)
+        headline(fit.scale, rows, level, beside)
         + (wider_mean(fit, level, "\n") if rows["mu"].method == "hksj-floor" else ""),
         *rows_blocks(studies.scale, rows, level),
         *fit.details(),
@@ -239,9 +244,15 @@ def _subjects(methods: Mapping[str, str]) -> dict[str, str]:
     return subjects
 
 
+_ZERO_CELLS = {
+    "effects": ["In studies with a zero cell, 0.5 was added to each cell."],
+    "variances": [
+        "The variance of a study with a zero cell was taken with 0.5 added to each cell."
+    ],
+    "nothing": [],
+}
 # What was done to the input, by how its note begins.
 _CONVERSIONS = {
-    "0.5 was added": "In studies with a zero cell, 0.5 was added to each cell.",
     "A mean was estimated": "Where a study gave a median, its mean was estimated from that (Luo et "
     "al. 2018).",
     "The interval is a": "Intervals at levels other than 95% were converted at their own level.",
@@ -279,8 +290,8 @@ def methods_text(fit: Any, rows: Rows, level: float, regression: str = "") -> st
     if {"range", "quartiles"} & set(studies.variance_source):
         parts.append("SDs from a range or quartiles followed Wan et al. 2014 and Shi et al. 2020.")
     for note in studies.notes:
-        if note.startswith("0.5 was added") and not fit.model.corrects_zeros:
-            continue
+        if note.startswith("0.5 was added"):
+            parts += _ZERO_CELLS[fit.model.zero_cells_in(studies)]
         parts += [text for start, text in _CONVERSIONS.items() if note.startswith(start)]
         parts += [note] * note.startswith(("A correlation of", "The change is", "Arms that share"))
     reasons = Counter(x.reason for x in studies.excluded if "not a study" not in x.reason)

@@ -66,7 +66,7 @@ class Calibration(Summarised):
                     quantity,
                     name,
                     *(
-                        f"{percent(x)} ({100 * error:.1f})"
+                        "n/a" if math.isnan(x) else f"{percent(x)} ({100 * error:.1f})"
                         for x, error in zip(part["coverage"], part["mcse"], strict=True)
                     ),
                     number(part["median_width"].median(), 3),
@@ -161,10 +161,9 @@ def calibrate(
         if quick:
             intervals[quantity.name] = quick
     run = {"models": [model], "quantities": list(intervals), "intervals": intervals, "level": level}
+    redraw = Redraw(fit.studies, independent=not family.dependence())
     design = {
-        "kind": _LikeThese(
-            family, redraw := Redraw(fit.studies), fit.mu, (fit.tau2, second_of(fit))
-        ),
+        "kind": _LikeThese(family, redraw, fit.mu, (fit.tau2, second_of(fit))),
         "tau2": tau2,
     }
     run |= {
@@ -179,11 +178,16 @@ def calibrate(
     )
     for metric in ("width", "median_width", "failed"):
         table[metric] = long[long["metric"] == metric]["value"]
-    notes = (
+    notes: tuple[str, ...] = (
         f"From {replicates:,} replicates at each tau2. Brackets hold the Monte Carlo error, in "
         "points.",
         redraw.describe(),
     )
+    if fit.studies.has_clusters and not family.dependence():
+        notes += (
+            "The clusters are not used: the studies are drawn as independent, as this model takes "
+            "them. If they are not, the real coverage is lower.",
+        )
     defaults = {name: methods[0] for name, methods in intervals.items()}
     return Calibration(
         fit.studies, fit.model.title, level, replicates, defaults, notes, table.reset_index()

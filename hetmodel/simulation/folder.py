@@ -46,6 +46,12 @@ class Folder:
             )
         return found
 
+    def numbers_its_models(self) -> bool:
+        """Whether it was begun by a release that labelled a second model "imputed (2)"."""
+        with suppress(DataError):
+            return self.manifest().get("version") in ("0.1.0", "0.2.0")
+        return False
+
     def claim(self, description: dict[str, Any], **about: Any) -> dict[str, Any]:
         """Start a folder for this study, or check that it is this study's. Returns its manifest."""
         try:

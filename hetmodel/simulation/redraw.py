@@ -86,12 +86,12 @@ _WAYS: list[tuple[tuple[str, ...], tuple[str, ...], Callable[..., _Drawn], str]]
 class Redraw:
     """For those studies that have the columns; the others keep what their family draws."""
 
-    def __init__(self, studies: Studies) -> None:
+    def __init__(self, studies: Studies, independent: bool) -> None:
         batch, self.measure, self.k = studies.batch, studies.measure, studies.k
         each = dict(studies.record.each)
         if batch.unit is not None and batch.dof is not None:
             each |= {"unit": batch.unit[0], "dof": batch.dof[0]}
-        left = ~np.isnan(studies.variance) & (studies.cluster is None)
+        left = ~np.isnan(studies.variance) & independent
         self.parts: list[tuple[Array, Callable[..., _Drawn], _Each]] = []
         self.what = ""
         for measures, needs, way, what in _WAYS:

@@ -154,7 +154,7 @@ def simulate(
     """
     import pandas as pd
 
-    plan = load_study(study)
+    plan = load_study(study, numbered=out is not None and Folder(out).numbers_its_models())
     compile_from_now_on()
     tried, scenarios = rehearse(plan), plan.scenarios()
     notes, rows = list(tried.notes), []

@@ -12,7 +12,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from hetmodel.analysis.comparison import unique_names
+from hetmodel.analysis.comparison import names_by_settings, unique_names
 from hetmodel.errors import DataError, choose, expect, unknown, whole_number
 from hetmodel.inference.base import METHODS
 from hetmodel.inference.custom import Custom
@@ -176,11 +176,11 @@ def _entrant(given: Any) -> tuple[str | None, Entrant]:
     return label, Entrant(replace(model, **settings), complete)
 
 
-def _entrants(given: Any) -> dict[str, Entrant]:
+def _entrants(given: Any, numbered: bool) -> dict[str, Entrant]:
     if isinstance(given, Mapping) and "model" not in given:
         return {str(label): _entrant(model)[1] for label, model in given.items()}
     found = [_entrant(model) for model in _as_list(given)]
-    names = unique_names([entrant.model for _, entrant in found])
+    names = (unique_names if numbered else names_by_settings)([x.model for _, x in found])
     labelled = {label or name: entrant for name, (label, entrant) in zip(names, found, strict=True)}
     if len(labelled) < len(found) or not found:
         raise DataError("models must name at least one model, each with a label of its own.")
@@ -230,8 +230,11 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise DataError(f"{str(path)!r} is not valid TOML: {error}.") from None
 
 
-def load_study(source: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
-    """From a TOML file, or a dict of the same shape."""
+def load_study(source: str | os.PathLike[str] | Mapping[str, Any], numbered: bool = False) -> Study:
+    """From a TOML file, or a dict of the same shape.
+
+    With `numbered`, models of one name are told apart by number, as in folders before 0.3.0.
+    """
     expect(source, (str, os.PathLike, Mapping), "simulate", "a TOML file or a dict")
     folder = Path() if isinstance(source, Mapping) else Path(source).parent
     given = source if isinstance(source, Mapping) else _read_toml(Path(source))
@@ -266,7 +269,7 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
         or len(run["agreement"]) == 1
     ):
         raise DataError("agreement needs two measures or more, and cutoffs must be rising numbers.")
-    run |= {"level": check_level(run["level"]), "models": _entrants(run["models"])}
+    run |= {"level": check_level(run["level"]), "models": _entrants(run["models"], numbered)}
     custom = {
         id(x.custom): x.custom
         for name, chosen in run["intervals"].items()

@@ -299,7 +299,8 @@ def test_analyses_of_infinite_estimates_say_so(events, tmp_path):
     studies = two(events[0], 50, events[1], 50, g=list("aabb"), x=[0, 1, 2, 3])
     assert "cannot be made" in " ".join(hm.subgroups(studies, "g", "GLMM").notes)
     regression = hm.GLMM().regress(studies, "x")
-    assert np.isnan(regression.terms[1].mu)
+    # With no treated event the slope can go either way; with none in a control too, only up.
+    assert regression.terms[1].mu == approx(np.inf if any(events[0]) else np.nan, nan_ok=True)
     assert "cannot be estimated" in " ".join(regression.notes)
     hm.write_report(hm.GLMM().fit(studies), tmp_path / "r.html")
     assert "needs finite values" in (tmp_path / "r.html").read_text()
