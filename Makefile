@@ -4,13 +4,17 @@ TESTS ?=
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint docs notebooks mutants lowest environment
+.PHONY: demo test crossing lint docs notebooks mutants lowest environment
 
 demo: $(VENV)/.package
 	$(BIN)/hetmodel demo
 
 test: environment
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(TESTS)
+
+# Every cell of the crossing test, of which `make test` runs a sample.
+crossing: environment
+	CROSSING=all $(BIN)/python -m pytest -q -n 2 tests/crossing
 
 lint: environment
 	$(BIN)/ruff check .

@@ -17,6 +17,7 @@ from hetmodel.inference.base import METHODS
 from hetmodel.inference.measures import QUANTITIES
 from hetmodel.models.base import MODELS
 
+pytest.register_assert_rewrite("crossing_advice", "crossing_checks")
 os.environ.setdefault("HETMODEL_KERNELS", "compiled")  # test_kernels.py holds Python to the same
 DATA = Path(__file__).with_name("data")
 

@@ -82,6 +82,8 @@ def public():
         "tests_text",
         "sampler_groups",
         "provenance",
+        "following",
+        "rows_for",
     )
     for kind in results:
         names = (x for x in dir(kind) if x[0] != "_" and x not in inner)

@@ -73,7 +73,9 @@ class Comparison(Summarised):
         return self.following(choices(methods, named))
 
     def following(self, chosen: Mapping[str, str]) -> Self:
-        return replace(self, fits={key: following(x, chosen) for key, x in self.fits.items()})
+        fits = {key: following(x, chosen) for key, x in self.fits.items()}
+        remarks = dict.fromkeys([*self.remarks, *lost_methods(fits.values(), chosen)])
+        return replace(self, fits=fits, remarks=tuple(remarks))
 
     def label(self, key: str) -> str:
         """What a fit is called in print and in plots."""
@@ -200,6 +202,19 @@ class Comparison(Summarised):
             *self.tests_text(),
             *summary.input_blocks(self.studies, self.notes),
         ]
+
+
+def lost_methods(fits: Collection[Fit], chosen: Mapping[str, str]) -> list[str]:
+    """A remark, if some of these fits do not have an interval that was asked for."""
+    lost = {
+        method
+        for fit in fits
+        for name, method in chosen.items()
+        if name in fit.quantities and fit.methods(name) and method not in fit.methods(name)
+    }
+    if not lost:
+        return []
+    return [f"Where a fit has no {listing(sorted(lost))} interval, its default is shown."]
 
 
 def unique_names(models: Sequence[Model]) -> dict[str, Model]:

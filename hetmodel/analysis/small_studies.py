@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hetmodel.analysis.comparison import Comparison
+from hetmodel.analysis.comparison import Comparison, lost_methods
 from hetmodel.data.places import Origin
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError, choose, notes_only, plural
@@ -205,6 +205,7 @@ def trim_and_fill(
             f"Invented studies have only an effect and a variance, so {model.name} is fitted."
         )
         fit = following(model.fit(studies), fit.inference.chosen)
+        remarks += lost_methods([fit], fit.inference.chosen)
     if side is None:
         if np.ptp(studies.se) <= 1e-7 * studies.se.max():
             raise DataError('The standard errors are equal, so give the side: "left" or "right".')

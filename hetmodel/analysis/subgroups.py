@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hetmodel.analysis.comparison import Comparison
+from hetmodel.analysis.comparison import Comparison, lost_methods
 from hetmodel.data.studies import Studies, expect_studies
-from hetmodel.errors import DataError, choose, listing, notes_only
+from hetmodel.errors import DataError, choose, notes_only
 from hetmodel.families import Known
 from hetmodel.families.base import CLUSTERS
 from hetmodel.families.clustered import Clustered
@@ -136,16 +136,7 @@ def subgroups(
         # In every subgroup, even one that has all its variances.
         chosen = choices(None, {"tau2": "calibrated", "M1": "calibrated"}) | dict(chosen)
     fits = {name: following(fit, chosen) for name, fit in fits.items()}
-    lost = {
-        method
-        for fit in fits.values()
-        for name, method in chosen.items()
-        if name in fit.quantities and fit.methods(name) and method not in fit.methods(name)
-    }
-    if lost:
-        remarks.append(
-            f"Where a subgroup has no {listing(sorted(lost))} interval, the default is shown."
-        )
+    remarks += lost_methods(fits.values(), chosen)
 
     first, test, calibrated = next(iter(fits.values())), None, None
     if POSTERIOR in first.inference.offers:

@@ -150,8 +150,11 @@ class Studies(Frozen):
             each, data = ({name: x[~out] for name, x in part.items()} for part in (each, data))
         if not len(each["effect"]):
             why = listing((f"{row.study} ({row.reason})" for row in origin.excluded), 3)
-            why += ". Without any SD, use --measure MD or ROM." * ("an SMD needs SDs" in why)
-            raise DataError(f"No study has an effect to analyse. {why}".strip())
+            if "an SMD needs SDs" in why:
+                why += ". Without any SD, use --measure MD or ROM"
+            elif "neither arm has an event" in why and measure != "IRR":
+                why += ". For trials without events, take the measure RD (--measure RD)"
+            raise DataError(f"No study has an effect to analyse{': ' if why else ''}{why}.")
         notes = (*origin.notes, *vetting.cautions(each, measure))
         return self._store(each, data, measure, replace(origin, notes=notes))
 

@@ -92,7 +92,7 @@ def export(
             not hasattr(result, "itertuples") and "variance_source" not in frame
         )  # no user's headers
         grid = Grid.of(for_readers(frame) if own else frame, digits)
-        document = office.Document(landscape=len(grid.header) > 6)
+        document = office.Document(landscape=len(grid.header) > 6, for_pasting=True)
         document.say([grid, Bullets("Notes", captions(result))])
         content = document.content()
     else:

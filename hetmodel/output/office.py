@@ -76,10 +76,12 @@ def _is_gap(value: Any) -> bool:
 class Document:
     """An A4 Word document."""
 
-    def __init__(self, title: str = "", landscape: bool = False) -> None:
+    def __init__(self, title: str = "", landscape: bool = False, for_pasting: bool = False) -> None:
+        """With `for_pasting`, tables keep the hyphen that a spreadsheet reads as a minus sign."""
         import docx
         from docx.shared import Mm, Pt
 
+        self._for_pasting = for_pasting
         self._made = made = docx.Document()
         page, size = made.sections[0], (297, 210) if landscape else (210, 297)
         page.page_width, page.page_height = map(Mm, size)
@@ -144,7 +146,8 @@ class Document:
                 paragraph._p.style, paragraph.alignment = style, 2 if right[at] else 0
                 # Other columns may hold the user's own text.
                 is_result = number > 0 and at > 0 and (right[at] or " to " in text)
-                paragraph.add_run(with_minus(text) if is_result else text).bold = number == 0
+                typeset = is_result and not self._for_pasting
+                paragraph.add_run(with_minus(text) if typeset else text).bold = number == 0
         self._made.add_paragraph(style="Cell")
 
     def picture(self, png: bytes, width: float, caption: str = "") -> None:

@@ -62,7 +62,13 @@ def test_from_a_workbook_to_a_word_report(command, tmp_path, high):
     assert list(rows) == list(wanted)
     for name, studies in wanted.items():
         fit, (size, effect, *_) = hm.fit(studies), rows[name]
-        measure, *shown = effect.replace("(", "").replace(")", "").replace("to", "").split()
+        measure, *shown = (
+            effect.replace("\u2212", "-")
+            .replace("(", "")
+            .replace(")", "")
+            .replace("to", "")
+            .split()
+        )
         assert (measure, size.split()[0]) == (studies.measure, str(studies.k))
         assert list(map(float, shown)) == approx(
             studies.scale.natural(np.array([fit.mu, *limits(fit, "mu")])), 6e-3

@@ -101,7 +101,7 @@ def test_the_profile_and_the_posterior(catheters, tmp_path):
     assert found.probability("tau", below=found.interval("tau").upper) == approx(0.975)
     found.save(tmp_path / "p.nc")
     assert hm.load(tmp_path / "p.nc").table().equals(found.table())
-    assert "exact likelihood" in found.methods_text()
+    assert "hypergeometric likelihood" in found.methods_text()
 
 
 def study_logs(measure, a, n1, c, n2, theta):

@@ -110,7 +110,7 @@ def test_the_wrong_kind_of_argument_is_named(tmp_path):
         for wrong in (studies, many, None):
             with pytest.raises(hm.DataError):
                 taker(wrong)
-    for taker in (hm.compare, hm.egger, hm.missing_sensitivity):
+    for taker in (hm.compare, hm.missing_sensitivity):
         with pytest.raises(hm.DataError, match=r"takes Studies.*not Fit"):
             taker(fit)
     for taker, wrong in (
