@@ -21,7 +21,15 @@ from pathlib import Path
 import coverage
 import pytest
 
-FOLDERS = ("data", "inference", "bayes", "analysis", "simulation", "report")
+# The modules to draw from, as patterns below hetmodel/. Kernels are left out: they would recompile.
+SCOPES = {
+    "general": "data/* inference/* bayes/* analysis/* simulation/* report/*",
+    "models": (
+        "families/* results/* models/counts models/multilevel models/imputed models/sangnawakij "
+        "data/counts data/tables data/clusters data/merging analysis/missing inference/likelihood "
+        "inference/levels inference/cr2 inference/incomplete inference/integrated inference/arms"
+    ),
+}
 SLOW = "not pymc and not notebooks and not dask and not browser and not killed and not process"
 SWAPS = [(ast.Add, ast.Sub), (ast.Mult, ast.Div), (ast.Lt, ast.GtE), (ast.Gt, ast.LtE)]
 SWAPS += [(ast.Eq, ast.NotEq), (ast.And, ast.Or), (ast.BitAnd, ast.BitOr), (ast.Is, ast.IsNot)]
@@ -70,7 +78,16 @@ def mutated(path, index):
 def record(folder):
     """Run the tests once, keeping the lines that each reaches and how long it takes."""
     options = ["-q", "-k", SLOW, "--cov=hetmodel", "--cov-context=test", "--cov-report="]
-    options += ["--durations=0", "--durations-min=0", "-p", "no:cacheprovider"]
+    options += [
+        "--durations=0",
+        "--durations-min=0",
+        "-n",
+        "2",
+        "--dist",
+        "loadfile",
+        "-p",
+        "no:cacheprovider",
+    ]
     environment = os.environ | {"COVERAGE_FILE": str(folder / "coverage")}
     done = subprocess.run(
         [sys.executable, "-m", "pytest", *options], env=environment, capture_output=True, text=True
@@ -115,6 +132,8 @@ def is_caught(path, tree, tests, budget):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--scope", choices=SCOPES, default="general")
+    parser.add_argument("--part", type=int, nargs=2, default=(0, 1), help="Which of how many.")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--budget", type=float, default=20.0)
     parser.add_argument("--record", type=Path, help="A folder that keeps which tests reach what.")
@@ -130,19 +149,20 @@ def main():
     sys.path.insert(0, str(Path.cwd()))
     every = [
         (path, index)
-        for name in FOLDERS
-        for path in sorted(Path("hetmodel", name).glob("*.py"))
+        for pattern in SCOPES[arguments.scope].split()
+        for path in sorted(Path("hetmodel").glob(f"{pattern}.py"))
         for index in range(len(sites(ast.parse(path.read_text(encoding="utf-8")))))
     ]
-    caught = 0
-    for path, index in random.Random(arguments.seed).sample(every, arguments.count):
+    caught, (part, parts) = 0, arguments.part
+    drawn = random.Random(arguments.seed).sample(every, arguments.count)[part::parts]
+    for path, index in drawn:
         tree, node, what = mutated(path, index)
         tests = tests_for(path, node.lineno, data, seconds, arguments.budget)
         if tests and is_caught(path, tree, tests, arguments.budget):
             caught += 1
         else:
             print(f"survived {path}:{node.lineno}:{node.col_offset} {what}", flush=True)
-    print(f"{caught} of {arguments.count} caught, drawn from {len(every):,}")
+    print(f"{caught} of {len(drawn)} caught, drawn from {len(every):,}")
 
 
 if __name__ == "__main__":

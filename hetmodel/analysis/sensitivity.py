@@ -131,9 +131,9 @@ def rho_sensitivity(
     if isinstance(fit, Fit):
         found = found.following(fit.inference.chosen)
     idle = len(found.fits) > 1 and len({x.mu for x in found.fits.values()}) == 1
-    remarks = ("rho plays no part here: a control arm fixes every covariance.",) * (
-        idle and base.shared_control
-    )
+    remarks = found.remarks
+    if idle and base.shared_control:
+        remarks += ("rho plays no part here: a control arm fixes every covariance.",)
     return replace(
         found, heading="Sensitivity to the correlation within clusters", by="rho", remarks=remarks
     )

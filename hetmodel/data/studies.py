@@ -153,7 +153,7 @@ class Studies(Frozen):
             if "an SMD needs SDs" in why:
                 why += ". Without any SD, use --measure MD or ROM"
             elif "neither arm has an event" in why and measure != "IRR":
-                why += ". For trials without events, take the measure RD (--measure RD)"
+                why += ". For trials without events, take the measure RD with the default method"
             raise DataError(f"No study has an effect to analyse{': ' if why else ''}{why}.")
         notes = (*origin.notes, *vetting.cautions(each, measure))
         return self._store(each, data, measure, replace(origin, notes=notes))

@@ -73,7 +73,8 @@ class Counted(Family):
         """Another measure of the same counts, if this family takes one."""
         if batch.measure in PROPORTIONS and "PLO" in cls.measures:
             return "From counts, take the measure PLO (--measure PLO); or leave out the method."
-        if batch.measure in ("RR", "RD") and batch.counts is not None:
+        events = 0.0 if batch.counts is None else np.nansum(batch.counts[..., ::2])
+        if batch.measure in ("RR", "RD") and events > 0:
             return "Take the measure OR (--measure OR), or leave out the method."
         return "Leave out the method."
 
@@ -228,7 +229,10 @@ class Pooled(Counted):
 
     def __init__(self, batch: Batch, revman: bool = True) -> None:
         if batch.design is not None:
-            raise DataError("Mantel-Haenszel takes no moderators. Use GLMM, or separate subgroups.")
+            other = "GLMM" if batch.measure in LAWS else "REML"
+            raise DataError(
+                f"Mantel-Haenszel takes no moderators. Use {other}, or separate subgroups."
+            )
         if revman and batch.measure == "RD" and batch.counts is not None:
             a, n1, c, n2 = np.moveaxis(batch.counts, 2, 0)
             batch = replace(batch, effect=frozen(a / n1 - c / n2 + 0.0 * batch.effect))

@@ -44,7 +44,7 @@ def _from_arms(roles: Roles) -> list[str]:
         if roles.occasions or asked in PAIRED or (one_sample and has("correlation")):
             return list(PAIRED)
         spread = any(has(name + "1") for name in _SPREADS) or has("t") or has("p")
-        choices += ["MD", "SMD", "ROM"] if spread else ["MD"]
+        choices += ["MD", "SMD", "ROM"] if spread else ["ROM" if asked == "ROM" else "MD"]
     if has("events1", "events2"):
         sized = all(has("n" + arm) or has("nonevents" + arm) for arm in "12")
         choices += ["OR", "RR", "RD"] * sized + ["IRR"] * has("time1", "time2")
@@ -206,7 +206,7 @@ def _cannot_give(
         )
     if from_arms and SCALES[from_arms[0]].arms < scale_of(measure).arms:
         return unrecognised(roles, f"both arms, as {measure} needs")
-    if from_arms == ["MD"] and measure in ("SMD", "ROM"):
+    if from_arms == ["MD"] and measure == "SMD":
         return unrecognised(roles, f"the SDs that {measure} needs (MD or ROM does without)")
     if from_arms:
         return DataError(f"These columns cannot give {measure}. {CHOOSE}: {listing(from_arms)}.")

@@ -265,6 +265,10 @@ def studies_from(table: Table, wishes: Wishes, selection: Selection, origin: Ori
     except DataError as error:
         note = warn(f"The rows for the subgroups alone are not read. {error}")
         return total.record.changed(replace(total.record.origin, notes=(*total.notes, note)))
+    # A label that repeats is given its year, but a trial must have one label in both.
+    bare = (x.rpartition(" ")[0] for x in in_subgroups.labels)
+    names = [x if x in total.labels else y for x, y in zip(bare, in_subgroups.labels, strict=True)]
+    in_subgroups = in_subgroups.record.changed(labels=np.array(names, dtype=object))
     return total.record.changed(replace(total.record.origin, in_subgroups=in_subgroups))
 
 

@@ -213,6 +213,8 @@ class Fit(Result[float], Summarised):
             level: Of the intervals, as a fraction.
         """
         require_plain(self)
+        if not math.isfinite(self.mu):
+            raise UnavailableError("The mean is not finite, so nothing can be shrunk towards it.")
         estimate, lower, upper = self._shrunken(check_level(level))
         columns = {"estimate": estimate, "lower": lower, "upper": upper, "weight": self.weights}
         return per_study(self, {"observed": self.studies.effect, **columns})

@@ -17,7 +17,8 @@ FOLLOW = {
     r"Use GLMM \(--method GLMM\) with the measure (\w+)": lambda case, measure: [
         case.but(model=hm.GLMM(), measure=measure)
     ],
-    r"Use (GLMM|MH|multilevel)\b": lambda case, name: [case.but(model=name)],
+    r"take the measure RD with the default": lambda case: [case.but(measure="RD", model=None)],
+    r"[Uu]se (GLMM|MH|multilevel)\b": lambda case, name: [case.but(model=name)],
     r'Use likelihood="counts" \(--likelihood counts\)(?: with the measure (\w+))?': (
         lambda case, measure: [
             case.but(

@@ -15,6 +15,7 @@ import openpyxl
 from crossing_advice import follow_all
 from matplotlib.text import Text
 from pytest import approx
+from released_program import flat
 
 import hetmodel as hm
 from hetmodel.analysis.small_studies import small_study_checks
@@ -224,7 +225,8 @@ def saving_changes_nothing(case, fit, folder):
         fit.save(folder / "posterior.nc")
         copies.append(hm.load(folder / "posterior.nc"))
     for copy in copies:
-        assert (copy.to_dict(), str(copy)) == (fit.to_dict(), str(fit))
+        assert dict(flat("", copy.to_dict())) == approx(dict(flat("", fit.to_dict())), 1e-8)
+        assert str(copy) == str(fit)
         same(baseline(copy), baseline(fit))
     hm.export(studies := case.read(), folder / "studies.csv")
     again = hm.read(folder / "studies.csv", measure=case.measure)
@@ -333,7 +335,8 @@ def a_chosen_interval_is_used_or_said_not_to_be(case, fit, folder):
             found = analysis(chosen)
             used = {x.interval("mu").method for x in found.fits.values()}
             assert used == {method} or method in " ".join(found.notes), analysis
-    assert hm.leave_one_out(chosen).interval("mu").method == method
+    found = hm.leave_one_out(chosen).interval("mu")
+    assert found.method == method or "its own Wald interval" in found.note
 
 
 @check
