@@ -26,17 +26,17 @@ docs: environment
 	@echo "To read it: $(BIN)/python -m http.server --bind 127.0.0.1 --directory build/site"
 
 notebooks: environment
-	$(BIN)/python benchmarks/notebooks.py
+	$(BIN)/python benchmarks/upkeep/notebooks.py
 
 mutants: environment
-	$(BIN)/python benchmarks/mutants.py
+	$(BIN)/python benchmarks/upkeep/mutants.py
 
 # With the oldest release of each direct dependency that pyproject.toml allows.
 lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
-	$(PYTHON) benchmarks/lowest.py --pins > .venv-lowest/pins.txt
+	$(PYTHON) benchmarks/upkeep/lowest.py --pins > .venv-lowest/pins.txt
 	.venv-lowest/bin/python -m pip install --quiet --disable-pip-version-check -r .venv-lowest/pins.txt .
-	.venv-lowest/bin/python benchmarks/lowest.py
+	.venv-lowest/bin/python benchmarks/upkeep/lowest.py
 
 environment: $(VENV)/.tests
 

@@ -30,8 +30,8 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             filters:
-              - "!^(_|subject|scales|following|rows_for|blocks|details|contrast|batch|record|grids|label$|differences|per_thousand)"
-              - "!^(zero_cells_in|for_clusters|exact|for_batches|without_sampling|prepare|tau2_variance|catalogue|assumption)$"
+              - "!^(_|subject|scales|following|rows_for|blocks|details|contrast|batch|record|grids|findings|label$|differences|per_thousand)"
+              - "!^(zero_cells_in|for_clusters|exact|for_batches|without_sampling|prepare|tau2_variance|catalogue|assumption|stand_in|why_idle|takes_plain_effects|between)$"
 nav:
   - Start: index.md
   - Tutorials:

@@ -40,8 +40,8 @@ def rscript(code):
 
 
 def published(name):
-    """A table of benchmarks/published: the figures of the paper that it is named for."""
-    return pd.read_csv(HERE / "published" / f"{name}.csv")
+    """A table of benchmarks/papers/published: the figures of the paper that it is named for."""
+    return pd.read_csv(HERE / "papers" / "published" / f"{name}.csv")
 
 
 def run(design, **settings):

@@ -9,10 +9,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import duration, rscript, seconds, show
 from pymare import estimators
 
 import hetmodel as hm
+from benchmarks.common import duration, rscript, seconds, show
 
 SIZES = (500, 5_000, 20_000, 100_000)  # each side is timed at the batch size that suits it best
 

@@ -28,9 +28,9 @@ from hetmodel.errors import (
     HetmodelWarning,
     UnavailableError,
 )
-from hetmodel.inference.custom import interval_method
-from hetmodel.io.reader import read
-from hetmodel.io.review import read_all
+from hetmodel.inference.intervals.custom import interval_method
+from hetmodel.io.read import read
+from hetmodel.io.read_all import read_all
 from hetmodel.models.base import Model, fit
 from hetmodel.models.bayesian import Bayesian
 from hetmodel.models.counts import GLMM, MantelHaenszel, Peto
@@ -51,7 +51,7 @@ from hetmodel.models.multilevel import Multilevel
 from hetmodel.models.sangnawakij import Sangnawakij
 from hetmodel.output.export import export, to_latex, to_markdown
 from hetmodel.report import plots
-from hetmodel.report.page import write_report
+from hetmodel.report.document.write import write_report
 from hetmodel.results.absolute import Absolute
 from hetmodel.results.base import Fits, Interval
 from hetmodel.results.fit import Fit

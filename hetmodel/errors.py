@@ -8,6 +8,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import TypeVar
+
+Text = TypeVar("Text", bound=str)
 
 
 class HetmodelError(Exception):
@@ -47,10 +50,10 @@ def notes_only() -> Iterator[None]:
         _silent.reset(token)
 
 
-def warn(message: str) -> str:
+def warn(message: Text) -> Text:
     """Issue a warning and hand the text back, to be kept as a note on the result."""
     if not _silent.get():
-        warnings.warn(message, HetmodelWarning, stacklevel=3)
+        warnings.warn(str(message), HetmodelWarning, stacklevel=3)
     return message
 
 

@@ -12,9 +12,10 @@ from hypothesis import HealthCheck, settings
 
 import hetmodel as hm
 from hetmodel.cli.main import main
-from hetmodel.inference import base
-from hetmodel.inference.base import METHODS
+from hetmodel.data.measures import MEASURES
+from hetmodel.inference import registry
 from hetmodel.inference.measures import QUANTITIES
+from hetmodel.inference.registry import METHODS
 from hetmodel.models.base import MODELS
 
 pytest.register_assert_rewrite("crossing_advice", "crossing_checks")
@@ -52,13 +53,13 @@ def log_likelihood(effect, total, restricted=False):
 
 @pytest.fixture(autouse=True)
 def _registers_are_put_back():
-    kept = [(x, dict(x)) for x in (MODELS, QUANTITIES, METHODS)]
+    kept = [(x, dict(x)) for x in (MODELS, QUANTITIES, METHODS, MEASURES)]
     yield
     for register, before in kept:
         if register != before:
             register.clear()
             register.update(before)
-            base._offered.cache_clear()
+            registry._offered.cache_clear()
 
 
 @pytest.fixture(scope="session")

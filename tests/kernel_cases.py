@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import hetmodel as hm
-from hetmodel.kernels.jit import Kernel
+from hetmodel.kernels.runtime.jit import Kernel
 
 warnings.simplefilter("ignore", hm.HetmodelWarning)
 found = {}

@@ -1,4 +1,4 @@
-"""hetmodel's values beside metafor's, for one case of benchmarks/metafor_answers.R."""
+"""hetmodel's values beside metafor's, for one case of benchmarks/papers/metafor_answers.R."""
 
 import numpy as np
 import pandas as pd

@@ -18,17 +18,18 @@ from pytest import approx
 from scipy import stats
 
 import hetmodel as hm
+from hetmodel.arrays import quiet
 from hetmodel.data.batch import make_batch
-from hetmodel.inference.base import quiet
+from hetmodel.inference.intervals.profile import Region, ScaledRegion
 from hetmodel.inference.measures import QUANTITIES, Point
 from hetmodel.inference.mixture import MU, NEW_EFFECT, Mixture, prior_rows
-from hetmodel.inference.region import Region, ScaledRegion
-from hetmodel.kernels import compiled, interpreted, jit, profile
-from hetmodel.kernels.jit import kernel
-from hetmodel.kernels.lanes import atan, exp, log, log1p, normal_cdf, ramp, read, write
-from hetmodel.kernels.quadrature import REFERENCE
-from hetmodel.kernels.quantiles import prepare, quantile
-from hetmodel.kernels.rows import likelihoods, load, scratch, solve_lanes
+from hetmodel.kernels.normal import profile
+from hetmodel.kernels.normal.wls import likelihoods, load, scratch, solve_lanes
+from hetmodel.kernels.numerics.quantiles import prepare, quantile
+from hetmodel.kernels.posterior.quadrature import REFERENCE
+from hetmodel.kernels.runtime import compiled, interpreted, jit
+from hetmodel.kernels.runtime.jit import kernel
+from hetmodel.kernels.runtime.simd import atan, exp, log, log1p, normal_cdf, ramp, read, write
 
 CASES = Path(__file__).with_name("kernel_cases.py")
 
@@ -137,7 +138,7 @@ def test_a_small_job_does_not_import_numba(job):
 
 def test_a_loop_ends_up_compiled_and_sooner_if_the_cache_is_warm(tmp_path):
     code = f"""{FIT}
-from hetmodel.kernels.checks import extremes
+from hetmodel.kernels.numerics.validate import extremes
 count = 0
 while not extremes.machine_code and count < 5000:
     hm.Studies(bcg.effect, bcg.variance)
@@ -156,7 +157,7 @@ def test_a_run_that_is_given_up_starts_its_random_stream_again():
 
 def test_a_simulation_is_compiled_from_its_first_fit_whatever_its_workers():
     code = """import hetmodel as hm
-from hetmodel.kernels.likelihood import maximum_likelihood as x
+from hetmodel.kernels.normal.likelihood import maximum_likelihood as x
 design = {"kind": "MEAN", "k": [3, 5], "n": 20, "mu": 1, "tau2": 0.5, "sigma2": 1}
 study = {"design": design, "run": {"models": ["REML"], "replicates": 20}}
 print(hm.simulate(study, workers=%d).table().to_csv(), x.spent)"""

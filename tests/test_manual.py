@@ -11,7 +11,7 @@ import pytest
 from nbclient import NotebookClient
 
 import hetmodel as hm
-from hetmodel.io.headers import meanings
+from hetmodel.io.headers.parse import meanings
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -78,6 +78,7 @@ def public():
         "details",
         "contrast",
         "grids",
+        "findings",
         "label",
         "tests_text",
         "sampler_groups",

@@ -9,19 +9,18 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from hetmodel.data.scales import SIZED_RATIOS, Scale
-from hetmodel.data.studies import Studies, expect_studies
+from hetmodel.data.measures import Measure
+from hetmodel.data.studies import Studies
 from hetmodel.errors import ConvergenceError, DataError, listing
-from hetmodel.families import Known, Missing
+from hetmodel.families.base import FILLED
 from hetmodel.inference.numerics import check_level
-from hetmodel.models.base import MODELS, Model, default_model, model_named
-from hetmodel.models.bayesian import Bayesian
-from hetmodel.models.sangnawakij import Sangnawakij
+from hetmodel.models.base import MODELS, Model, default_model, is_ours, model_named
+from hetmodel.notes import Note, as_json
 from hetmodel.output.render import Block, Bullets, Grid, Summarised, level_text
 from hetmodel.output.write import FORMAT, plain
 from hetmodel.results import summary
 from hetmodel.results.base import Test, choices, following
-from hetmodel.results.fit import Fit
+from hetmodel.results.fit import Fit, studies_of
 from hetmodel.results.rows import Row, rows_of
 
 if TYPE_CHECKING:
@@ -55,7 +54,7 @@ class Comparison(Summarised):
     heading: str = "Models side by side"
     by: str = "model"
     test: Test[float] | None = None  # for differences between subgroups
-    remarks: tuple[str, ...] = ()
+    remarks: tuple[Note, ...] = ()
 
     def __getitem__(self, name: str) -> Fit:
         return self.fits[name]
@@ -82,7 +81,7 @@ class Comparison(Summarised):
         return key
 
     @property
-    def scales(self) -> list[Scale]:
+    def scales(self) -> list[Measure]:
         """Each row's way back to the natural scale."""
         return [fit.scale for fit in self.fits.values()]
 
@@ -111,26 +110,26 @@ class Comparison(Summarised):
             table.append(line)
         return pd.DataFrame(table, index=pd.Index(list(self.fits), name=self.by))
 
-    def _about(self, names: Collection[str], text: str) -> str:
-        return text if len(names) == len(self.fits) else f"{listing(names)}: {text}"
+    def _lead(self, names: Collection[str]) -> str:
+        """What to put before a remark that is about these fits."""
+        return "" if len(names) == len(self.fits) else f"{listing(names)}: "
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """Each note once, with the fits that it is about unless it is about all."""
-        owners: dict[str, list[str]] = {}
+        notes = list(self.remarks)
+        owners: dict[Note, list[str]] = {}
         for name, fit in self.fits.items():
+            if fit.k > self.studies.k:
+                notes.append(
+                    Note("study-kept", f"{name} keeps a study that is listed as left out.")
+                )
             for note in fit.notes:
-                owners.setdefault(note, []).append(name)
-        return (
-            *self.remarks,
-            *(
-                f"{name} keeps a study that is listed as left out."
-                for name, fit in self.fits.items()
-                if fit.k > self.studies.k
-            ),
-            *(f"{name} was not fitted. {reason}" for name, reason in self.skipped.items()),
-            *(self._about(names, note) for note, names in owners.items()),
-        )
+                if note.code != "subgroup-mean":  # which the table itself shows
+                    owners.setdefault(note, []).append(name)
+        for name, reason in self.skipped.items():
+            notes.append(Note("not-fitted", f"{name} was not fitted. {reason}"))
+        return (*notes, *(note.between(self._lead(names)) for note, names in owners.items()))
 
     def to_dict(self) -> dict[str, Any]:
         """Every fit, as JSON types."""
@@ -144,7 +143,7 @@ class Comparison(Summarised):
                 },
                 "skipped": dict(self.skipped),
                 "test": vars(self.test) if self.test else None,
-                "notes": self.notes,
+                **as_json(self.notes),
             }
         )
 
@@ -158,8 +157,8 @@ class Comparison(Summarised):
             if row is None:
                 return ""
             if name not in ("mu", "prediction"):
-                return summary.with_interval(name, *row[:3])
-            texts = summary.natural(self.fits[key].scale, *row[:3])
+                return summary.with_interval(name, *row.values)
+            texts = summary.natural(self.fits[key].scale, *row.values)
             if math.isnan(row.lower):
                 return texts[0] if name == "mu" else "not estimable"
             return "{} [{}, {}]".format(*texts) if name == "mu" else "{1} to {2}".format(*texts)
@@ -189,7 +188,7 @@ class Comparison(Summarised):
             methods.setdefault(", ".join(used), []).append(key)
             for note in summary.row_notes(found):
                 remarks.setdefault(note, {})[key] = None
-        items = [self._about(keys, text) for text, keys in (*methods.items(), *remarks.items())]
+        items = [self._lead(keys) + text for text, keys in (*methods.items(), *remarks.items())]
         return [*blocks, Bullets(f"{level_text(self.level)} intervals", items)]
 
     def tests_text(self) -> list[str]:
@@ -204,7 +203,7 @@ class Comparison(Summarised):
         ]
 
 
-def lost_methods(fits: Collection[Fit], chosen: Mapping[str, str]) -> list[str]:
+def lost_methods(fits: Collection[Fit], chosen: Mapping[str, str]) -> list[Note]:
     """A remark, if some of these fits do not have an interval that was asked for."""
     lost = {
         method
@@ -214,7 +213,8 @@ def lost_methods(fits: Collection[Fit], chosen: Mapping[str, str]) -> list[str]:
     }
     if not lost:
         return []
-    return [f"Where a fit has no {listing(sorted(lost))} interval, its default is shown."]
+    text = f"Where a fit has no {listing(sorted(lost))} interval, its default is shown."
+    return [Note("default-interval", text)]
 
 
 def unique_names(models: Sequence[Model]) -> dict[str, Model]:
@@ -248,22 +248,25 @@ def usual_models(studies: Studies, bayesian: str | Model = "Bayesian") -> list[s
 
 def _for_these(studies: Studies) -> list[str]:
     """The models that only such studies call for."""
-    counts, measure = studies.batch.counts, studies.measure
+    counts = studies.batch.counts
     if studies.has_clusters:
         return ["multilevel"]
     if counts is None or np.isnan(counts).any():
-        return ["imputed"] * (default_model(studies)[0].name == "imputed")
+        usual, _ = default_model(studies)
+        return [usual.name] if FILLED in usual.family.offers else []
     names = ("GLMM", "MH-random", "MH", "Peto")
-    return [name for name in names if measure in getattr(MODELS[name].family, "measures", ())]
+    return [name for name in names if MODELS[name].family.takes(studies.scale)]
 
 
-def _refuse_idle(model: Model, studies: Studies) -> None:
-    if model == Sangnawakij() and studies.measure in SIZED_RATIOS and Known.suits(studies.batch):
-        raise DataError(f"For {studies.measure} it is of use only where variances are missing.")
+def _general_models() -> list[str]:
+    """Those for any table, and the user's own. The two that can do without variances come last."""
+    last = ["Sangnawakij", "Bayesian"]
+    names = [x for x, kind in MODELS.items() if kind.is_general or not is_ours(kind)]
+    return [name for name in names if name not in last] + last
 
 
 def compare(
-    studies: Studies,
+    studies: Studies | Fit,
     models: str | Model | Sequence[str | Model] | Mapping[str, str | Model] | None = None,
     *,
     engine: str = "pymc",
@@ -273,7 +276,7 @@ def compare(
     """Fit several models, and set them side by side.
 
     Args:
-        studies: The studies.
+        studies: The studies, or a fit to them.
         models: Models or their names, as a list or a dict by label; or "all". By default DL, REML,
             Sangnawakij, Bayesian, and those that these studies call for.
         engine: For a Bayesian model that is given by name.
@@ -284,23 +287,17 @@ def compare(
         >>> round(hm.compare(hm.datasets.load("bcg"), ["DL", "REML"])["DL"].tau2, 3)
         0.309
     """
-    expect_studies(studies, "compare")
+    studies = studies_of(studies, "compare")
     if models is None:
         models = usual_models(studies)
     elif models == "all":
-        general = (
-            name
-            for name, kind in MODELS.items()
-            if kind is Bayesian
-            or kind.family in (Known, Missing)
-            or not kind.__module__.startswith("hetmodel.")
-        )
-        models = sorted(general, key=lambda name: (name == "Bayesian", name == "Sangnawakij"))
-        models = [*models, *_for_these(studies)]
+        models = [*_general_models(), *_for_these(studies)]
 
     def built(model: str | Model) -> Model:
-        by_name = isinstance(model, str) and model_named(model).name == "Bayesian"
-        return Bayesian(engine=engine, seed=seed) if by_name else model_named(model)
+        found = model_named(model)
+        settings: dict[str, Any] = {"engine": engine, "seed": seed}
+        by_name = isinstance(model, str) and found.gives_posterior and is_ours(type(found))
+        return replace(found, **settings) if by_name else found
 
     if isinstance(models, Mapping):
         named = {name: built(model) for name, model in models.items()}
@@ -308,10 +305,12 @@ def compare(
         named = unique_names(
             [built(model) for model in ([models] if isinstance(models, str | Model) else models)]
         )
-    fits, skipped = {}, {}
+    fits = {}
+    skipped = {}
     for name, model in named.items():
         try:
-            _refuse_idle(model, studies)
+            if reason := model.why_idle(studies):
+                raise DataError(reason)
             fits[name] = model.fit(studies)
         except (DataError, ConvergenceError) as error:
             skipped[name] = str(error)

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.data.studies import Studies
 from hetmodel.errors import ContractError, DataError, choose, notes_only
-from hetmodel.kernels.jit import Array
 from hetmodel.models.base import Model, model_named
 from hetmodel.results.base import Result
 
@@ -99,7 +99,8 @@ def _trials(
     if "batch" in clauses:
         many = _values(model.fit_many(**padded, measure=_studies(tables[0]).measure))
     for at, table in enumerate(tables):
-        first, k = _values(single := model.fit(_studies(table))), len(next(iter(table.values())))
+        first = _values(single := model.fit(_studies(table)))
+        k = len(next(iter(table.values())))
         for clause, unit in (("units", 1e-3), ("units", 37.0), ("sign", -1.0)):
             if clause in clauses and (changed := _in_units(table, unit)):
                 yield clause, k, first, _values(model.fit(_studies(changed)), unit)
@@ -131,7 +132,8 @@ def check_model(model: Model | str, *, skip: Sequence[str] = (), seed: int = 0) 
         skip: Clauses that are not meant to hold, such as "units" under a fixed prior.
         seed: Of the random numbers.
     """
-    model, rng = model_named(model).without_sampling(), np.random.default_rng(seed)
+    model = model_named(model).without_sampling()
+    rng = np.random.default_rng(seed)
     skipped = [choose("clause", x, CLAUSES) for x in ([skip] if isinstance(skip, str) else skip)]
     clauses = [x for x in CLAUSES if x not in skipped]
     refusals: list[DataError] = []

@@ -8,18 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hetmodel._frozen import lazy
+from hetmodel.arrays import Array, quiet
 from hetmodel.data.clusters import codes
-from hetmodel.data.scales import Scale
+from hetmodel.data.measures import Measure
+from hetmodel.data.studies import Studies
 from hetmodel.errors import UnavailableError
-from hetmodel.inference.base import quiet
+from hetmodel.families.base import FITTED_SIGMA2
+from hetmodel.inference.design import check_column, levels_of
 from hetmodel.inference.measures import quantity_named
-from hetmodel.inference.moderators import check_column, levels_of
 from hetmodel.io.cells import as_text
-from hetmodel.kernels.jit import Array
+from hetmodel.models.base import fit_of
+from hetmodel.notes import Note
 from hetmodel.output.render import Block, Bullets, Grid, Summarised
 from hetmodel.results import summary
 from hetmodel.results.base import Fits, Interval
-from hetmodel.results.fit import Fit, expect_fit, per_study
+from hetmodel.results.fit import Fit, per_study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,24 +33,29 @@ _CELLS = 2_000_000  # of the batch at a time: it has k rows of k studies
 class Refits(Summarised):
     """A fit per row, to all studies but that one, or to the studies up to it."""
 
-    def __init__(self, fit: Fit, order: Array, cumulative: bool, notes: Sequence[str] = ()) -> None:
+    def __init__(
+        self, fit: Fit, order: Array, cumulative: bool, notes: Sequence[Note] = ()
+    ) -> None:
         self._given_notes = tuple(notes)
-        self.fit, self.studies, self._cumulative = fit, fit.studies, cumulative
+        self.fit = fit
+        self.studies = fit.studies
+        self._cumulative = cumulative
         names = np.array(fit.studies.labels, dtype=object)[order].tolist()
         self._rank, self.unit = np.argsort(order), "study"  # the row at which each study counts
         if fit.inference.family.dependence() and fit.studies.cluster:
             clusters = np.array(fit.studies.cluster, dtype=object)[order].tolist()
-            names, self._rank, self.unit = (
-                list(dict.fromkeys(clusters)),
-                codes(clusters)[self._rank],
-                "cluster",
-            )
+            names = list(dict.fromkeys(clusters))
+            self._rank = codes(clusters)[self._rank]
+            self.unit = "cluster"
         self.labels = names
         self._kept = list(self._batches()) if fit.k * len(names) <= _CELLS else None
 
     def _batches(self) -> Iterator[Fits]:
-        batch, k = self.studies.batch, self.fit.k
-        model, rank, count = self.fit.model.for_batches(self.fit), self._rank, len(self.labels)
+        batch = self.studies.batch
+        k = self.fit.k
+        model = self.fit.model.for_batches(self.fit)
+        rank = self._rank
+        count = len(self.labels)
         size = max(_CELLS // k, 1)
         defaults = {x: name for x in self.fit.quantities for name in self.fit.methods(x)[:1]}
         for start in range(0, count, size):
@@ -61,12 +69,14 @@ class Refits(Summarised):
                 yield Fits(model, inference.using(defaults))
 
     @lazy
-    def scales(self) -> list[Scale]:
+    def scales(self) -> list[Measure]:
         """Each row's way back to the natural scale, which may turn on its studies' sizes."""
-        scale, n = self.studies.scale, self.studies.n
+        scale = self.studies.scale
+        n = self.studies.n
         if n is None or not scale.transform:
             return [scale] * len(self.labels)
-        rank, known = self._rank.astype(int), ~np.isnan(n)
+        rank = self._rank.astype(int)
+        known = ~np.isnan(n)
         sums = np.array([np.bincount(rank, x) for x in (known, np.where(known, 1.0 / n, 0.0))])
         sums = sums.cumsum(axis=1) if self._cumulative else sums.sum(axis=1, keepdims=True) - sums
         with quiet():
@@ -138,11 +148,11 @@ class Refits(Summarised):
         return pd.DataFrame(columns, index=pd.Index(self.labels, name=self.unit))
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """Of the order, and of any fits that failed."""
         failed = int(np.isnan(self.estimate("tau2")).sum())
-        own = (f"tau2 is not estimable in {failed} of these fits.",) if failed else ()
-        return (*self._given_notes, *own)
+        own = Note("not-estimable", f"tau2 is not estimable in {failed} of these fits.")
+        return (*self._given_notes, own) if failed else self._given_notes
 
     def blocks(self) -> list[Block]:
         what = (
@@ -158,41 +168,46 @@ class Refits(Summarised):
         ]
 
 
-def leave_one_out(fit: Fit) -> Refits:
+def leave_one_out(fit: Fit | Studies) -> Refits:
     """Fit again without each study in turn. A posterior keeps its priors, and is exact.
 
     Args:
-        fit: A fit without moderators.
+        fit: A fit without moderators, or studies to fit by default.
     """
-    expect_fit(fit, "leave_one_out")
+    fit = fit_of(fit, "leave_one_out")
     if fit.k < 2:
         raise UnavailableError("Leaving one study out needs at least two.")
     return Refits(fit, np.arange(fit.k), cumulative=False)
 
 
-def cumulative(fit: Fit, by: str | None = None) -> Refits:
+def cumulative(fit: Fit | Studies, by: str | None = None) -> Refits:
     """Fit the first study, the first two, and so on.
 
     Args:
-        fit: A fit without moderators.
+        fit: A fit without moderators, or studies to fit by default.
         by: The column that orders them. By default, the table's order.
     """
-    expect_fit(fit, "cumulative")
+    fit = fit_of(fit, "cumulative")
     if by is None:
         return Refits(fit, np.arange(fit.k), cumulative=True)
-    notes, values = check_column(fit.studies, by), fit.studies.column(by)
+    notes = check_column(fit.studies, by)
+    values = fit.studies.column(by)
     if values.dtype == object:
         levels = levels_of(values)
         if any(isinstance(value, str) for value in levels.values()):
-            notes.append(f"Column {by!r} is text, so the studies are in its alphabetical order.")
+            notes.append(
+                Note(
+                    "order", f"Column {by!r} is text, so the studies are in its alphabetical order."
+                )
+            )
         ranks = {label: at for at, label in enumerate(levels)}
         values = np.array([ranks[as_text(value)] for value in values.tolist()])
     if fit.inference.family.dependence():
-        notes.append(f"A cluster enters whole, at its least value of {by!r}.")
+        notes.append(Note("order", f"A cluster enters whole, at its least value of {by!r}."))
     return Refits(fit, np.argsort(values, kind="stable"), True, notes)
 
 
-def influence(fit: Fit) -> pd.DataFrame:
+def influence(fit: Fit | Studies) -> pd.DataFrame:
     """Diagnostics for each study (Viechtbauer and Cheung 2010).
 
     `residual` is the study against the fit without it, in standard errors; `cooks` the squared
@@ -200,11 +215,20 @@ def influence(fit: Fit) -> pd.DataFrame:
     row for each cluster, without `residual` and `q_share`.
 
     Args:
-        fit: A fit without moderators.
+        fit: A fit without moderators, or studies to fit by default.
     """
-    expect_fit(fit, "influence")
-    without, effect = leave_one_out(fit), fit.studies.effect
-    mu, tau2, variances = without.estimate("mu"), without.estimate("tau2"), fit.variances
+    fit = fit_of(fit, "influence")
+    table = _diagnostics(fit)
+    table.attrs["captions"] = (f"Means and variances are on the {fit.scale.analysis_label} scale.",)
+    return table
+
+
+def _diagnostics(fit: Fit) -> pd.DataFrame:
+    without = leave_one_out(fit)
+    effect = fit.studies.effect
+    mu = without.estimate("mu")
+    tau2 = without.estimate("tau2")
+    variances = fit.variances
     if without.unit == "cluster":
         import pandas as pd
 
@@ -215,9 +239,10 @@ def influence(fit: Fit) -> pd.DataFrame:
         )
     with quiet():
         refitted = variances
-        batch, family = fit.inference.batch, fit.inference.family
-        if family.second and family.fitted[0] and batch.unit is not None:
-            refitted = without.estimate(family.second) * batch.unit[0]
+        batch = fit.inference.batch
+        family = fit.inference.family
+        if FITTED_SIGMA2 in family.offers and family.fitted[0] and batch.unit is not None:
+            refitted = without.estimate("sigma2") * batch.unit[0]
             refitted = np.where(
                 np.isnan(batch.variance[0]) & ~np.isnan(refitted), refitted, variances
             )

@@ -9,25 +9,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hetmodel._frozen import lazy
+from hetmodel.analysis.arms import arm_based, borrowed_smds
 from hetmodel.analysis.comparison import SHOWN, Comparison
+from hetmodel.arrays import Array
+from hetmodel.data.measures import Measure
 from hetmodel.data.places import as_floats
-from hetmodel.data.scales import RAW_MEANS, Scale
-from hetmodel.data.studies import Studies, expect_studies
+from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError, notes_only, plural
-from hetmodel.families.imputed import filled_in
-from hetmodel.inference.arms import arm_based, borrowed_smds
-from hetmodel.inference.calibrated import mixed_limits
+from hetmodel.families.base import FILLED
+from hetmodel.inference.intervals.calibrated.known import mixed_limits
 from hetmodel.inference.numerics import check_level
-from hetmodel.kernels.jit import Array
 from hetmodel.models.base import Model, default_model, model_named
 from hetmodel.models.estimators import REML
 from hetmodel.models.imputed import Imputed
 from hetmodel.models.sangnawakij import Sangnawakij
+from hetmodel.notes import Note
 from hetmodel.output.render import Block, Grid
 from hetmodel.output.write import plain, records
 from hetmodel.results import summary
 from hetmodel.results.base import Fits, following
-from hetmodel.results.fit import Fit
+from hetmodel.results.fit import Fit, studies_of
 from hetmodel.results.rows import Row
 
 if TYPE_CHECKING:
@@ -50,7 +51,8 @@ class MissingSensitivity(Comparison):
     def _fits_at(self, factors: Array) -> Fits:
         if self.model is None:
             raise UnavailableError("This needs some studies with a variance and some without.")
-        batch, lacking = filled_in(self.studies.batch), np.isnan(self.studies.variance)
+        batch = self.studies.batch.filled_in()
+        lacking = np.isnan(self.studies.variance)
         variance = batch.variance * np.where(lacking, np.square(factors)[:, None], 1.0)
         fits = self.model.fit_many(np.broadcast_to(batch.effect, variance.shape), variance)
         return following(fits, self.fits["complete cases"].inference.chosen)
@@ -66,7 +68,8 @@ class MissingSensitivity(Comparison):
         factors = as_floats(np.ravel(factors), "factors")
         if not (len(factors) and ((factors > 0) & (factors < np.inf)).all()):
             raise DataError("Give one factor or more, each above 0, such as [0.5, 1, 2].")
-        fits, columns = self._fits_at(factors), {}
+        fits = self._fits_at(factors)
+        columns = {}
         for name in ("mu", "tau2"):
             limits = fits.interval(name, level=self.level) if fits.methods(name) else None
             columns[name] = fits.estimate(name)
@@ -84,7 +87,8 @@ class MissingSensitivity(Comparison):
         found: dict[str, float | None] = {}
         if self.model is None:
             return found
-        for name in ["mu"] * (self.studies.scale.null is not None) + ["tau2"] * self.model.random:
+        has_a_null = {"mu": self.studies.scale.null is not None, "tau2": self.model.random}
+        for name in filter(has_a_null.get, has_a_null):
             factors = 2.0 ** np.linspace(-1.0, 1.0, 201)
             changes = np.flatnonzero(np.diff(self._holds_zero(name, factors)))
             found[name] = None
@@ -119,7 +123,7 @@ class MissingSensitivity(Comparison):
         )
 
     @property
-    def scales(self) -> list[Scale]:
+    def scales(self) -> list[Measure]:
         return [*super().scales, *(self.studies.scale for _ in self.means)]
 
     def table(self, quantities: Any = SHOWN) -> pd.DataFrame:
@@ -134,7 +138,8 @@ class MissingSensitivity(Comparison):
         return super().to_dict() | plain(more)
 
     def grids(self) -> list[Block]:
-        blocks, scale = super().grids(), self.studies.scale
+        blocks = super().grids()
+        scale = self.studies.scale
 
         def mean(*values: float) -> str:
             return "{} [{}, {}]".format(*summary.natural(scale, *values))
@@ -149,22 +154,23 @@ class MissingSensitivity(Comparison):
                 "If the unreported SDs are a multiple of the reported ones, taken as known:"
             )
             blocks.append(Grid(["factor", scale.label, "tau2"], lines))
-            blocks += [" ".join(self._tipping_text(*x) for x in self.tipping.items())] * bool(
-                self.tipping
-            )
+            if self.tipping:
+                blocks.append(" ".join(self._tipping_text(*x) for x in self.tipping.items()))
         return blocks
 
 
 def _unused_arms(studies: Studies) -> tuple[Array, Array]:
     """The means and the sizes of both arms, in the rows that gave no effect."""
-    rows = np.array([row[1:5] for row in studies.record.origin.arms], dtype=float).reshape(-1, 4)
-    return rows[:, :2], rows[:, 2:]
+    rows = studies.record.origin.arms
+    means = np.reshape([(row.value1, row.value2) for row in rows], (-1, 2))
+    return means, np.reshape([(row.size1, row.size2) for row in rows], (-1, 2))
 
 
 def _arm_based(studies: Studies, level: float) -> dict[str, Row]:
-    (means, sizes), each = _unused_arms(studies), studies.record.each
+    means, sizes = _unused_arms(studies)
+    each = studies.record.each
     lone = np.isfinite(means + sizes).sum(axis=1) == 1
-    if studies.measure != "MD" or not lone.any() or not {"mean1", "mean2", "n1"} <= each.keys():
+    if not studies.scale.raw or not lone.any() or not {"mean1", "mean2", "n1"} <= each.keys():
         return {}
     own = [np.column_stack([each[f"{name}1"], each[f"{name}2"]]) for name in ("mean", "n")]
     whole = np.isfinite(own[0] + own[1]).all(axis=1)
@@ -182,13 +188,16 @@ def _arm_based(studies: Studies, level: float) -> dict[str, Row]:
 
 
 def _borrowed(studies: Studies, level: float) -> dict[str, Row]:
-    (means, sizes), each = _unused_arms(studies), studies.record.each
+    means, sizes = _unused_arms(studies)
+    each = studies.record.each
     both = np.isfinite(means + sizes).all(axis=1)
-    if studies.measure != "SMD" or not both.any() or not {"sd1", "sd2", "n1"} <= each.keys():
+    if not studies.scale.standardised or not both.any() or not {"sd1", "sd2", "n1"} <= each.keys():
         return {}
-    n1, n2 = each["n1"], each["n2"]
+    n1 = each["n1"]
+    n2 = each["n2"]
     sd = np.sqrt(((n1 - 1) * each["sd1"] ** 2 + (n2 - 1) * each["sd2"] ** 2) / (n1 + n2 - 2))
-    has, unit = np.isfinite(sd), (1.0 / sizes[both]).sum(axis=1)
+    has = np.isfinite(sd)
+    unit = (1.0 / sizes[both]).sum(axis=1)
     if not has.any():
         return {}
     gaps = means[both, 0] - means[both, 1]
@@ -208,7 +217,9 @@ def _borrowed(studies: Studies, level: float) -> dict[str, Row]:
 
 
 def _with_other_sds(studies: Studies, model: Model) -> dict[str, Fit]:
-    batch, lacking, fits = studies.batch, np.isnan(studies.variance), {}
+    batch = studies.batch
+    lacking = np.isnan(studies.variance)
+    fits = {}
     assert batch.unit is not None
     reported = batch.sample_variances[0]
     choices = {
@@ -219,7 +230,7 @@ def _with_other_sds(studies: Studies, model: Model) -> dict[str, Fit]:
     for name, sigma2 in choices.items():
         variance = np.where(lacking, sigma2 * batch.unit[0], studies.variance)
         source = np.where(lacking, f"{name} SD", studies.variance_source).astype(object)
-        label = f"{name} SD ({sigma2**0.5:.3g})" if studies.measure in RAW_MEANS else f"{name} v/u"
+        label = f"{name} SD ({sigma2**0.5:.3g})" if studies.scale.raw else f"{name} v/u"
         fits[label] = model.fit(studies.record.changed(variance=variance, source=source))
     return fits
 
@@ -232,7 +243,7 @@ def has_sensitivity(studies: Studies) -> bool:
 
 
 def missing_sensitivity(
-    studies: Studies, method: str | Model = "REML", *, level: float = 0.95
+    studies: Studies | Fit, method: str | Model = "REML", *, level: float = 0.95
 ) -> MissingSensitivity:
     """The result under other treatments of missing SDs, and with the rows that gave no effect.
 
@@ -241,33 +252,35 @@ def missing_sensitivity(
     bring the arm-based model, and SMDs without SDs borrow them.
 
     Args:
-        studies: The studies.
+        studies: The studies, or a fit to them.
         method: The model for all but the joint one.
         level: Of the intervals, as a fraction.
     """
-    expect_studies(studies, "missing_sensitivity")
-    level, model, lacking = check_level(level), model_named(method), np.isnan(studies.variance)
-    means, partly = (
-        _arm_based(studies, level) | _borrowed(studies, level),
-        0 < lacking.sum() < studies.k,
-    )
+    studies = studies_of(studies, "missing_sensitivity")
+    level = check_level(level)
+    model = model_named(method)
+    lacking = np.isnan(studies.variance)
+    means = _arm_based(studies, level) | _borrowed(studies, level)
+    partly = 0 < lacking.sum() < studies.k
     if not (partly or means):
         raise UnavailableError(
             "This needs some studies with a variance and some without, rows with one arm, or SMDs "
             "from means without SDs."
         )
     fits = {} if lacking.all() else {"complete cases": model.fit(studies.record.pick(~lacking))}
-    remarks, pointwise = [], model.family.second is None
+    remarks = []
     if lacking.any():
         fits["joint model"] = Sangnawakij().fit(studies)
     if partly:
         fits |= _with_other_sds(studies, model)
-        remarks.append(
+        text = (
             f"All but the joint model are fitted by {model.title}. Those with a chosen SD take it "
             "as known. If the unreported SDs are half as large again, the usual interval for tau2 "
             "misses far too often: read the rows by factor."
         )
-        if default_model(studies)[0] == Imputed() and pointwise and model.random:
+        remarks.append(Note("sds-taken-as-known", text))
+        imputes = FILLED in default_model(studies)[0].family.offers
+        if imputes and model.takes_plain_effects and model.random:
             fits["imputed"] = Imputed(model).fit(studies)
     found = MissingSensitivity(studies, fits, {}, level, "Sensitivity to missing SDs", "analysis")
     scaler = model.without_sampling() if partly else None

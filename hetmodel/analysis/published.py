@@ -9,16 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hetmodel.arrays import quiet
 from hetmodel.data.conversions import se_from_interval
-from hetmodel.data.scales import RAW_MEANS, Scale, scale_of
+from hetmodel.data.measures import Measure, measure_named
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, choose, notes_only, warn, whole_number
-from hetmodel.families import Known
-from hetmodel.inference import caveats, mean_intervals, statistics
-from hetmodel.inference.base import quiet
-from hetmodel.inference.measures import QUANTITIES, Point, adjusted_size, needs_sizes
+from hetmodel.families import family_of
+from hetmodel.inference import caveats
+from hetmodel.inference.intervals.mean import PLUGGED_IN, TOO_FEW_FOR_HTS, prediction_limits
+from hetmodel.inference.intervals.q_statistics import higgins_thompson
+from hetmodel.inference.measures import QUANTITIES, Point, adjusted_size, needs_sizes, q_statistics
 from hetmodel.inference.numerics import check_level, t_value
 from hetmodel.models.estimators import DerSimonianLaird
+from hetmodel.notes import Note, as_json, caution
 from hetmodel.output.render import Block, Bullets, Summarised
 from hetmodel.output.write import FORMAT, plain
 from hetmodel.results import summary
@@ -42,7 +45,7 @@ class Published(Summarised):
     k: int
     level: float
     rows: dict[str, Row]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def table(self) -> pd.DataFrame:
         return summary.rows_frame(self.rows)
@@ -50,11 +53,11 @@ class Published(Summarised):
     def to_dict(self) -> dict[str, Any]:
         about = {"format": FORMAT, "measure": self.measure, "k": self.k, "level": self.level}
         quantities = {name: row._asdict() for name, row in self.rows.items()}
-        natural = summary.natural_rows(scale_of(self.measure), self.rows)
-        return plain(about | {"quantities": quantities, "natural": natural, "notes": self.notes})
+        natural = summary.natural_rows(measure_named(self.measure), self.rows)
+        return plain(about | {"quantities": quantities, "natural": natural, **as_json(self.notes)})
 
     def blocks(self) -> list[Block]:
-        scale = scale_of(self.measure)
+        scale = measure_named(self.measure)
         lead = [summary.headline(scale, self.rows, self.level)] if "mu" in self.rows else []
         return [
             f"From the published summary of {self.k} studies, {scale.label} ({self.measure})",
@@ -99,9 +102,10 @@ def from_summary(
         n2: The control arms' sizes.
         level: Of the intervals, as a fraction.
     """
-    level, on = check_level(level), scale_of(measure)
+    level = check_level(level)
+    on = measure_named(measure)
     rows: dict[str, Row] = {}
-    notes: list[str] = []
+    notes: list[Note] = []
     sizes = n if n1 is None else n1
     if k is not None and sizes is not None and np.size(sizes) != k:
         raise DataError(
@@ -115,14 +119,14 @@ def from_summary(
             mean, se = _mean_and_se(on, scale, mean, se, ci, notes)
             rows |= _from_mean(mean, se, tau2, k, level, on)
             if tau2 is not None and k * se * se < tau2:
-                notes.append(warn(_TOO_PRECISE))
+                notes.append(warn(caution("figures-disagree", _TOO_PRECISE)))
         if q is not None:
             rows |= _from_q(q, k, on.name, level, n=n, n1=n1, n2=n2)
     return Published(on.name, k, level, rows, tuple(notes))
 
 
 def _mean_and_se(
-    on: Scale, scale: str | None, mean: Any, se: Any, ci: Any, notes: list[str]
+    on: Measure, scale: str | None, mean: Any, se: Any, ci: Any, notes: list[Note]
 ) -> tuple[float, float]:
     if mean is None or (se is None) == (ci is None) or (ci is not None and np.shape(ci) != (2,)):
         raise DataError("Give the mean, and either its se or the two limits of its ci.")
@@ -140,34 +144,32 @@ def _mean_and_se(
         if not values[1] < values[0] < values[2]:
             raise DataError("The mean must lie between the lower and the upper limit of its ci.")
         se = float(se_from_interval(values[1], values[2], np.nan))
-        notes.append(
+        text = (
             "The interval is taken as a 95% Wald interval; a Hartung-Knapp one overstates the SE."
         )
+        notes.append(Note("taken-as-wald", text))
         if abs(values[0] - values[1:].mean()) > 0.1 * np.ptp(values):
-            notes.append(
-                "The interval is far from symmetric on the analysis scale. Check the scale."
-            )
+            text = "The interval is far from symmetric on the analysis scale. Check the scale."
+            notes.append(caution("lopsided-interval", text))
     if not 0 < se < math.inf:
         raise DataError(f"se must be above 0, not {se}.")
     return float(values[0]), se
 
 
 def _from_mean(
-    mean: float, se: float, tau2: Any, k: int, level: float, scale: Scale
+    mean: float, se: float, tau2: Any, k: int, level: float, scale: Measure
 ) -> dict[str, Row]:
     if tau2 is None or not 0 <= tau2 < math.inf:
         raise DataError(f"tau2 must be given, as 0 or more, not {tau2}.")
     reach = t_value(None, level) * se
-    limits = mean_intervals.prediction_limits(
-        np.array([mean]), se, tau2, np.array([k - 2.0]), level
-    )
+    limits = prediction_limits(np.array([mean]), se, tau2, np.array([k - 2.0]), level)
     rows = {
         "mu": Row(mean, mean - reach, mean + reach, "wald", None),  # type: ignore[arg-type]
         "prediction": Row(
             mean,
             *limits[0].tolist(),
             "hts",
-            mean_intervals.TOO_FEW_FOR_HTS if k == 2 else mean_intervals.PLUGGED_IN,
+            TOO_FEW_FOR_HTS if k == 2 else PLUGGED_IN,
         ),  # type: ignore[call-arg]
     }
     # Equally precise studies with this mean, SE and tau2 stand in for the real ones.
@@ -178,9 +180,9 @@ def _from_mean(
         stand_in = Studies(effect, np.full(k, variance), measure=scale.name)
     found = rows_of(DerSimonianLaird().fit(stand_in), level, {"mu": "wald"})
     for name in ("mu", "prediction"):
-        if caveats.impossible(scale, np.array([rows[name][1:3]]))[0]:
+        if caveats.impossible(scale, np.array([rows[name].limits]))[0]:
             rows[name] = rows[name]._replace(note=caveats.IMPOSSIBLE)
-    point = Point(Known(stand_in.batch), np.float64(mean), np.float64(tau2))
+    point = Point(family_of(stand_in.batch), np.float64(mean), np.float64(tau2))
     for name in ("tau2", "tau", "CV_B", "M1", "M2"):
         note = " ".join(filter(None, (_APPROXIMATE, found[name].note)))
         rows[name] = found[name]._replace(
@@ -194,7 +196,7 @@ def _from_q(q: float, k: int, measure: str, level: float, **sizes: Any) -> dict[
     if not 0 <= q < math.inf:
         raise DataError(f"Q must be 0 or more, not {q}.")
     df = np.array([k - 1.0])
-    ratios = np.r_[q / df, statistics.higgins_thompson(np.array([q]), df, level)[0]]
+    ratios = np.r_[q / df, higgins_thompson(np.array([q]), df, level)[0]]
     divisors = {"I2_Q": np.ones(1)}
     if any(size is not None for size in sizes.values()):
         batch = Studies(np.zeros(k), np.ones(k), measure=measure, **sizes).batch
@@ -202,10 +204,10 @@ def _from_q(q: float, k: int, measure: str, level: float, **sizes: Any) -> dict[
             raise DataError(f"I2_A is not available: {reason}.")
         divisors["I2_A"] = adjusted_size(batch)
     rows = {
-        name: Row(*statistics.intraclass(ratios, size).tolist(), "higgins-thompson", None)  # type: ignore[call-arg]
+        name: Row(*q_statistics.intraclass(ratios, size).tolist(), "higgins-thompson", None)  # type: ignore[call-arg]
         for name, size in divisors.items()
     }
-    if "I2_A" in rows and measure not in RAW_MEANS:
+    if "I2_A" in rows and not measure_named(measure).raw:
         rows["I2_A"] = rows["I2_A"]._replace(
             note="Slightly low for large effects: 1/u stands in for each weight."
         )

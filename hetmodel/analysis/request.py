@@ -12,7 +12,6 @@ from hetmodel.analysis.views import Analyses, View
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError
 from hetmodel.models.base import Model, default_model, fit
-from hetmodel.models.bayesian import Bayesian
 from hetmodel.output.render import Block, Grid, chance
 from hetmodel.results import summary
 from hetmodel.results.fit import Fit
@@ -43,12 +42,16 @@ class Request:
     baseline: float | str | None = None  # "median" for that of the control arms
     among_several: bool = False
 
+    @property
+    def _wants_posterior(self) -> bool:
+        return self.model is not None and self.model.gives_posterior
+
     def __post_init__(self) -> None:
         if self.shared_tau2 and not self.by:
             raise DataError("--shared-tau2 needs --by COLUMN.")
         if self.shared_tau2 and self.moderators:
             raise DataError("For one tau2, give the column of subgroups as another --moderator.")
-        if self.save and not isinstance(self.model, Bayesian):
+        if self.save and not self._wants_posterior:
             raise DataError("--save is for one analysis with --method Bayesian.")
         if (self.moderators or self.shared_tau2) and self.resamples:
             raise DataError(
@@ -88,7 +91,8 @@ class Request:
     def answer_each(
         self, tables: Mapping[str, Studies | DataError], heading: str = "Analysis"
     ) -> Analyses:
-        results, errors = {}, {}
+        results = {}
+        errors = {}
         for key, studies in tables.items():
             try:
                 if isinstance(studies, DataError):
@@ -104,17 +108,19 @@ class Request:
         tau2 = "shared" if self.shared_tau2 else "separate"
         whole = (
             fit(studies, self.model).using(self.intervals)
-            if self.intervals and not isinstance(self.model, Bayesian)
+            if self.intervals and not self._wants_posterior
             else studies
         )
         groups = subgroups(whole, by, self.model, tau2=tau2, level=self.level)
-        groups, lines = groups.using(self.intervals), []
+        groups = groups.using(self.intervals)
+        lines = []
         extras: dict[str, Any] = {}
         for at, (name, found) in enumerate(groups.fits.items(), 1):
             extra, said = self._extras(found, f"{name}: ")
             if self.save and isinstance(found, Posterior):
                 found.save(path := self.save.with_stem(f"{self.save.stem}-{at}"))
-                extra["saved"], said = path.name, [*said, f"{name}: saved as {path.name}"]
+                extra["saved"] = path.name
+                said = [*said, f"{name}: saved as {path.name}"]
             extras |= {name: extra} if extra else {}
             lines += said
         return View(groups, {}, {"subgroups": extras} if extras else {}, lines)

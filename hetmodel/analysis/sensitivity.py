@@ -15,6 +15,7 @@ from hetmodel.data.studies import Studies
 from hetmodel.errors import UnavailableError, expect
 from hetmodel.models.bayesian import Bayesian
 from hetmodel.models.multilevel import Multilevel
+from hetmodel.notes import Note
 from hetmodel.results.base import following
 from hetmodel.results.fit import Fit, expect_fit
 from hetmodel.results.posterior import Posterior
@@ -51,7 +52,8 @@ def prior_sensitivity(
     if not isinstance(posterior, Posterior):
         raise UnavailableError("Give a Bayesian fit or the studies; other fits have no priors.")
     expect_fit(posterior, "prior_sensitivity")
-    studies, used = posterior.studies, posterior.priors.tau
+    studies = posterior.studies
+    used = posterior.priors.tau
     if tau_priors is None and mu_priors is None:
         mu_priors = _usual_for_mu(posterior)
         scale = float(used.quantile(0.5) / families.HalfNormal(1.0).quantile(0.5))
@@ -68,29 +70,37 @@ def prior_sensitivity(
             families.Uniform(0.0, 10.0 * scale),
             *empirical,
         ]
-    base, models, changed = replace(posterior.model, engine="exact"), {}, {}
+    base = replace(posterior.model, engine="exact")
+    models = {}
+    changed = {}
     for name, given in (("tau", tau_priors), ("mu", mu_priors)):
         expect(given, (Iterable, type(None)), "prior_sensitivity", "a list of priors")
         for prior in [given] if isinstance(given, str) else given or ():
-            model = replace(base, **{f"{name}_prior": prior})
-            key = "mu ~ " * (name == "mu") + str(getattr(model, f"{name}_prior"))
-            models[key], changed[key] = model, name
+            model = (
+                replace(base, tau_prior=prior) if name == "tau" else replace(base, mu_prior=prior)
+            )
+            key = ("mu ~ " if name == "mu" else "") + str(getattr(model, f"{name}_prior"))
+            models[key] = model
+            changed[key] = name
     found = compare(studies, models, level=level)
     fits = {key: following(x, posterior.inference.chosen) for key, x in found.fits.items()}
     labels = {key: _label(x, posterior, changed[key]) for key, x in fits.items()}
-    remark = f"Each row changes one of these priors: {posterior.priors.in_words()}."
+    text = f"Each row changes one of these priors: {posterior.priors.in_words()}."
+    remark = Note("priors-varied", text)
     about = ("Prior sensitivity", "prior for tau", None, (remark,))
     return _Priors(studies, fits, found.skipped, level, *about, labels)
 
 
-def _label(fit: Any, posterior: Posterior, name: str) -> str:
+def _label(fit: Fit, posterior: Posterior, name: str) -> str:
+    assert isinstance(fit, Posterior)
     prior = getattr(fit.priors, name)
-    used = " (used)" * (prior == getattr(posterior.priors, name))
+    used = " (used)" if prior == getattr(posterior.priors, name) else ""
     return f"{name}: {prior.in_words().partition(', under which')[0]}{used}"
 
 
 def _usual_for_mu(posterior: Posterior) -> list[Any]:
-    used, studies = posterior.priors.mu, posterior.studies
+    used = posterior.priors.mu
+    studies = posterior.studies
     centre = posterior.mu if studies.scale.null is None else studies.scale.null
     if isinstance(used, families.Normal) and "mu" not in posterior.priors.from_data:
         sceptical = families.Normal(
@@ -110,9 +120,9 @@ class _Priors(Comparison):
         return self.labels[key]
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """Without each fit's list of priors, which its row's name gives."""
-        return tuple(note for note in super().notes if "Priors: " not in note)
+        return tuple(note for note in super().notes if note.code != "priors")
 
 
 def rho_sensitivity(
@@ -133,7 +143,8 @@ def rho_sensitivity(
     idle = len(found.fits) > 1 and len({x.mu for x in found.fits.values()}) == 1
     remarks = found.remarks
     if idle and base.shared_control:
-        remarks += ("rho plays no part here: a control arm fixes every covariance.",)
+        text = "rho plays no part here: no cluster has effects with different control arms."
+        remarks += (Note("setting-not-used", text),)
     return replace(
         found, heading="Sensitivity to the correlation within clusters", by="rho", remarks=remarks
     )

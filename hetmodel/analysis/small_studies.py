@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 
 from hetmodel.analysis.comparison import Comparison, lost_methods
+from hetmodel.arrays import Array
+from hetmodel.data.measures import Measure
 from hetmodel.data.places import Origin
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError, choose, notes_only, plural
-from hetmodel.families import Known
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.numerics import check_level
-from hetmodel.kernels.jit import Array
-from hetmodel.models.base import Model
+from hetmodel.models.base import Model, fit_of
 from hetmodel.models.estimators import REML, CommonEffect
 from hetmodel.models.multilevel import Multilevel
+from hetmodel.notes import Note, coded
 from hetmodel.output.render import Block, number, p_value
 from hetmodel.output.write import plain
 from hetmodel.results import summary
 from hetmodel.results.base import estimates_of, following
-from hetmodel.results.fit import Fit, about, expect_fit, studies_of
+from hetmodel.results.fit import Fit, about, studies_of
 
 _FEW = "With fewer than ten studies it has little power."
 _NO_CORRECTION = (
@@ -64,7 +65,7 @@ def _slope(studies: Studies, x: Array, model: Model, method: str, cautions: list
         e = estimates_of(slope)
         slope = Fit(model, bare, Estimates(e.family, REML(), (e.tau2, None)))
     test = slope.test("mu", {"random-effects": "wald", "multilevel": "cr2"}.get(method, "hksj"))
-    note = " ".join([*[_FEW] * (studies.k < 10), *cautions]) or None
+    note = " ".join([_FEW, *cautions] if studies.k < 10 else cautions) or None
     return Asymmetry(slope.mu, limit.mu, test.statistic, test.df, test.p, method, note)
 
 
@@ -86,13 +87,17 @@ def egger(studies: Studies | Fit, method: str = "classical") -> Asymmetry:
         raise DataError("Egger's test needs three studies or more, with different standard errors.")
     model: Model = CommonEffect() if method == "classical" else REML()
     if studies.has_clusters:
-        model, method = clustered, "multilevel"
+        model = clustered
+        method = "multilevel"
         if len(set(studies.cluster or ())) < 3:
             raise DataError("Egger's test needs three clusters or more.")
     fake = f"For {studies.measure}, effect and SE are correlated, which can fake asymmetry."
-    return _slope(
-        studies, studies.se, model, method, [fake] * (studies.measure in ("OR", "RR", "SMD", "PLO"))
-    )
+    cautions = [fake] if studies.scale.follows_its_error else []
+    return _slope(studies, studies.se, model, method, cautions)
+
+
+def _suits_peters(measure: Measure) -> bool:
+    return measure.follows_its_error and bool(measure.count_columns)
 
 
 def peters(studies: Studies | Fit) -> Asymmetry:
@@ -106,22 +111,25 @@ def peters(studies: Studies | Fit) -> Asymmetry:
     """
     studies = studies_of(studies, "peters")
     counts = studies.batch.counts
-    if studies.measure not in ("OR", "RR", "PLO") or counts is None or np.isnan(counts).any():
+    if not _suits_peters(studies.scale) or counts is None or np.isnan(counts).any():
         raise UnavailableError("Peters's test needs every study's counts, for OR, RR or PLO.")
     if studies.has_clusters:
         raise UnavailableError("Peters's test needs independent studies; use egger for clusters.")
-    events, n = counts[0, :, ::2].sum(axis=1), counts[0, :, 1::2].sum(axis=1)
+    events = counts[0, :, ::2].sum(axis=1)
+    n = counts[0, :, 1::2].sum(axis=1)
     used = (events > 0) & (events < n)
     if used.sum() < 3 or np.ptp(n[used]) == 0:
         raise DataError(
             "Peters's test needs three studies or more with events, of different sizes."
         )
-    events, n, idle = events[used], n[used], int((~used).sum())
+    events = events[used]
+    n = n[used]
+    idle = int((~used).sum())
     with notes_only():
         weighted = Studies(studies.effect[used], 1.0 / events + 1.0 / (n - events))
-    cautions = [f"It gives no weight to {plural(idle)} with no events, or only events."] * (
-        idle > 0
-    )
+    cautions = []
+    if idle:
+        cautions.append(f"It gives no weight to {plural(idle)} with no events, or only events.")
     return _slope(weighted, 1.0 / n, CommonEffect(), "peters", cautions)
 
 
@@ -158,8 +166,11 @@ class TrimAndFill(Comparison):
         return super().grids()[:1]
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        return (*self.remarks, *self["observed"].notes)
+    def notes(self) -> tuple[Note, ...]:
+        notes = self["observed"].notes
+        if coded(self.remarks, "other-model"):  # the advice would be to go back to the given one
+            notes = tuple(note for note in notes if note.code != "sparse-counts")
+        return (*self.remarks, *notes)
 
     def to_dict(self) -> dict[str, Any]:
         """Both fits and the added studies, as JSON types."""
@@ -169,7 +180,8 @@ class TrimAndFill(Comparison):
 
 def _count_missing(centred: Array, estimator: str) -> int:
     """Duval and Tweedie's L0 and R0, from the ranks of the distances from the centre."""
-    k, right = len(centred), centred[np.argsort(np.abs(centred), kind="stable")] > 0
+    k = len(centred)
+    right = centred[np.argsort(np.abs(centred), kind="stable")] > 0
     if estimator == "L0":
         found = (4.0 * np.arange(1, k + 1)[right].sum() - k * (k + 1)) / (2 * k - 1)
     else:
@@ -178,32 +190,33 @@ def _count_missing(centred: Array, estimator: str) -> int:
 
 
 def trim_and_fill(
-    fit: Fit, side: str | None = None, estimator: str = "L0", *, level: float = 0.95
+    fit: Fit | Studies, side: str | None = None, estimator: str = "L0", *, level: float = 0.95
 ) -> TrimAndFill:
     """The fit with the studies that a symmetric funnel would have (Duval and Tweedie 2000).
 
     It is a sensitivity analysis, not a correction.
 
     Args:
-        fit: Of independent studies with known variances. REML, or the common effect, stands in
-            for a posterior or a model of counts.
+        fit: Independent studies with known variances, or a fit to them. REML, or the common
+            effect, stands in for a posterior or a model of counts.
         side: Where studies are missing, "left" or "right". By default, the side away from which
             the small studies lean.
         estimator: "L0" or "R0", for their number.
         level: Of the intervals.
     """
-    expect_fit(fit, "trim_and_fill")
-    studies, model, remarks = fit.studies, fit.model, []
+    fit = fit_of(fit, "trim_and_fill")
+    studies = fit.studies
+    model = fit.model
+    remarks = []
     estimator = choose("estimator", estimator, ("L0", "R0"))
-    if studies.has_clusters or not Known.suits(studies.batch) or studies.k < 3:
+    if studies.has_clusters or studies.batch.any_missing or studies.k < 3:
         raise UnavailableError(
             "Trim and fill needs three independent studies or more, each with its own variance."
         )
-    if model.family is not Known:
+    if not model.takes_plain_effects:
         model = REML() if model.random else CommonEffect()
-        remarks.append(
-            f"Invented studies have only an effect and a variance, so {model.name} is fitted."
-        )
+        text = f"Invented studies have only an effect and a variance, so {model.name} is fitted."
+        remarks.append(Note("other-model", text))
         fit = following(model.fit(studies), fit.inference.chosen)
         remarks += lost_methods([fit], fit.inference.chosen)
     if side is None:
@@ -215,7 +228,9 @@ def trim_and_fill(
     side = choose("side", side, ("left", "right"))
     sign = 1.0 if side == "left" else -1.0
     order = np.argsort(sign * studies.effect, kind="stable")
-    effect, variance, tried = sign * studies.effect[order], studies.variance[order], [0]
+    effect = sign * studies.effect[order]
+    variance = studies.variance[order]
+    tried = [0]
     while True:
         kept = studies.k - tried[-1]
         centre = float(model.fit_many(effect[None, :kept], variance[:kept]).mu[0])
@@ -244,10 +259,11 @@ def trim_and_fill(
 def small_study_checks(fit: Fit, method: str = "classical") -> tuple[list[str], dict[str, Any]]:
     """Each check that suits the measure, as a sentence and as JSON; None if it cannot be made."""
     checks: dict[str, Any] = {"egger": lambda: egger(fit, method)}
-    if fit.studies.measure in ("OR", "RR", "PLO"):
+    if _suits_peters(fit.scale):
         checks["peters"] = lambda: peters(fit.studies)
     checks["trim_and_fill"] = lambda: trim_and_fill(fit)
-    said, found = [], dict.fromkeys(checks)
+    said = []
+    found = dict.fromkeys(checks)
     for name, check in checks.items():
         try:
             result = check()

@@ -10,26 +10,20 @@ import numpy as np
 from scipy import special
 
 from hetmodel.analysis.comparison import Comparison, lost_methods
+from hetmodel.arrays import Array, quiet
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, choose, notes_only
-from hetmodel.families import Known
-from hetmodel.families.base import CLUSTERS
-from hetmodel.families.clustered import Clustered
-from hetmodel.families.imputed import Filled
-from hetmodel.inference.base import POSTERIOR, quiet
-from hetmodel.inference.groups import RESAMPLES, between_groups
-from hetmodel.inference.moderators import check_column
+from hetmodel.families.base import CLUSTERS, FITTED_SIGMA2
+from hetmodel.inference.design import check_column
 from hetmodel.inference.numerics import check_level
+from hetmodel.inference.registry import POSTERIOR
+from hetmodel.inference.tests.subgroups import RESAMPLES, between_groups
 from hetmodel.io.cells import as_text
-from hetmodel.kernels.jit import Array
 from hetmodel.models.base import Model, default_model, model_named
-from hetmodel.models.bayesian import Bayesian
-from hetmodel.models.counts import CountModel
-from hetmodel.models.estimators import REML
-from hetmodel.models.imputed import Imputed
+from hetmodel.notes import Note
 from hetmodel.output.write import plain
 from hetmodel.results.base import Test, choices, following
-from hetmodel.results.fit import Fit, about, expect_fit
+from hetmodel.results.fit import Fit, about, expect_fit, noted
 from hetmodel.results.regression import Regression, test_text
 
 _IN_SEVERAL = (
@@ -51,10 +45,14 @@ class Subgroups(Comparison):
     calibrated_test: Test[float] | None = None
 
     def tests_text(self) -> list[str]:
-        tests = (x for x in (self.test, self.calibrated_test) if x and np.isfinite(x.p))
-        return [
-            f"Test for differences: {test_text(x)}" + f". {x.note}" * bool(x.note) for x in tests
-        ]
+        lines = []
+        for test in (x for x in (self.test, self.calibrated_test) if x and np.isfinite(x.p)):
+            resampled = (
+                test is self.calibrated_test and self.test and self.test.method == test.method
+            )
+            lead = "The same by resampling the effects" if resampled else "Test for differences"
+            lines.append(". ".join(filter(None, (f"{lead}: {test_text(test)}", test.note))))
+        return lines
 
     def to_dict(self) -> dict[str, Any]:
         """Every fit and both tests, as JSON types."""
@@ -89,35 +87,34 @@ def subgroups(
     chosen: Mapping[str, str] = {}
     if isinstance(studies, Fit):
         expect_fit(studies, "subgroups")
-        method, chosen, studies = method or studies.model, studies.inference.chosen, studies.studies
+        method = method or studies.model
+        chosen = studies.inference.chosen
+        studies = studies.studies
     expect_studies(studies, "subgroups")
     model = default_model(studies)[0] if method is None else model_named(method)
-    studies = model.prepare(studies) if isinstance(model, CountModel) else studies
-    remarks = [_IN_SEVERAL] if studies.rows_for(by) is not studies else []
+    studies = model.prepare(studies)
+    remarks = [Note("trial-in-several", _IN_SEVERAL)] if studies.rows_for(by) is not studies else []
     studies = studies.rows_for(by)
     remarks += check_column(studies, by)
-    members, parts = members_of(studies, by), split(studies, by)
+    members = members_of(studies, by)
+    parts = split(studies, by)
     shared = choose("tau2", tau2, ("separate", "shared")) == "shared"
     clustered = CLUSTERS in model.family_among(studies).offers
     if clustered and not shared and any(len(set(x.cluster or ())) == 1 for x in parts.values()):
         shared = True
-        remarks.append("A subgroup has one cluster, and so no variances of its own.")
-    remarks += [f"Subgroup {name!r} has one study." for name, x in parts.items() if x.k == 1]
-    idle = {as_text(row[5].get(by)) for row in studies.record.origin.arms}
-    remarks += [
-        f"Subgroup {name!r} has no study with an estimate."
-        for name in sorted(idle - {"", "nan", "None", *parts})
-    ]
+        text = "A subgroup has one cluster, and so no variances of its own."
+        remarks.append(Note("one-cluster", text))
+    remarks += _thin_subgroups(studies, by, parts)
 
     if shared:
         regression = _regression(model, studies, by)
-        fits = {
-            name: about(regression.contrast(regression.design.matrix[rows[0]]), parts[name])
-            for name, rows in members.items()
-        }
-        remarks.append(
-            "tau2 and the measures built on it alone are shared: residual, over all studies."
-        )
+        fits = {}
+        for name, rows in members.items():
+            found = about(regression.contrast(regression.design.matrix[rows[0]]), parts[name])
+            text = f"This is the mean of subgroup {name!r}, whose tau2 is shared with the others."
+            fits[name] = noted(found, Note("subgroup-mean", text))
+        text = "tau2 and the measures built on it alone are shared: residual, over all studies."
+        remarks.append(Note("tau2-shared", text))
     else:
         fits = {}
         for name, part in parts.items():
@@ -128,19 +125,18 @@ def subgroups(
                     " Or let the subgroups share tau2." if _can_share(model, studies, by) else ""
                 )
                 raise DataError(f"Subgroup {name!r}: {error}{sharing}") from None
-    if (
-        model.family.second == "sigma2"
-        and not Known.suits(studies.batch)
-        and not isinstance(model, Bayesian)
-    ):
+    fits_sigma2 = FITTED_SIGMA2 in model.family.offers and not model.gives_posterior
+    if fits_sigma2 and studies.batch.any_missing:
         # In every subgroup, even one that has all its variances.
         chosen = choices(None, {"tau2": "calibrated", "M1": "calibrated"}) | dict(chosen)
     fits = {name: following(fit, chosen) for name, fit in fits.items()}
     remarks += lost_methods(fits.values(), chosen)
 
-    first, test, calibrated = next(iter(fits.values())), None, None
+    first = next(iter(fits.values()))
+    test = None
+    calibrated = None
     if POSTERIOR in first.inference.offers:
-        remarks.append("A posterior has no test for differences.")
+        remarks.append(Note("no-test", "A posterior has no test for differences."))
     elif clustered and not shared:
         test = _across_clusters(model, studies, by, remarks)
     else:
@@ -150,7 +146,8 @@ def subgroups(
             test = _between(list(fits.values()))
         if not np.isfinite(test.p):
             helps = not shared and _can_share(model, studies, by, tested=True)
-            remarks.append(_NO_TEST + (" Let the subgroups share tau2." if helps else ""))
+            text = _NO_TEST + (" Let the subgroups share tau2." if helps else "")
+            remarks.append(Note("no-test", text, remedy=("--shared-tau2",) if helps else ()))
         if model.random and not clustered:
             with notes_only():
                 calibrated = _calibrated(model.fit(studies), _labels(studies, by), remarks)
@@ -159,6 +156,14 @@ def subgroups(
         heading += f" with {'a shared' if shared else 'separate'} tau2"
     result = Subgroups(studies, fits, {}, check_level(level), heading, by, test, tuple(remarks))
     return replace(result, members=members, calibrated_test=calibrated)
+
+
+def _thin_subgroups(studies: Studies, by: str, parts: Mapping[str, Studies]) -> list[Note]:
+    single = [f"Subgroup {name!r} has one study." for name, x in parts.items() if x.k == 1]
+    idle = {as_text(row.columns.get(by)) for row in studies.record.origin.arms}
+    names = sorted(idle - {"", "nan", "None", *parts})
+    empty = [f"Subgroup {name!r} has no study with an estimate." for name in names]
+    return [Note("thin-subgroup", text) for text in single + empty]
 
 
 def _regression(model: Model, studies: Studies, by: str) -> Regression:
@@ -176,17 +181,17 @@ def _can_share(model: Model, studies: Studies, by: str, tested: bool = False) ->
 
 
 def _across_clusters(
-    model: Model, studies: Studies, by: str, remarks: list[str]
+    model: Model, studies: Studies, by: str, remarks: list[Note]
 ) -> Test[float] | None:
     try:
         with notes_only():
             test = _regression(model, studies, by).omnibus()
     except DataError:
-        remarks.append("There is no test for differences: it needs more clusters than subgroups.")
+        text = "There is no test for differences: it needs more clusters than subgroups."
+        remarks.append(Note("no-test", text))
         return None
-    remarks.append(
-        "The test is a regression's, with shared variances: a cluster may span subgroups."
-    )
+    text = "The test is a regression's, with shared variances: a cluster may span subgroups."
+    remarks.append(Note("test-by-regression", text))
     return test
 
 
@@ -210,41 +215,36 @@ def split(studies: Studies, by: str) -> dict[str, Studies]:
     record = studies.record
     return {
         name: record.pick(
-            rows, tuple(x for x in record.origin.arms if as_text(x[5].get(by)) == name)
+            rows, tuple(x for x in record.origin.arms if as_text(x.columns.get(by)) == name)
         )
         for name, rows in members_of(studies, by).items()
     }
 
 
-def _model_for(model: Model, studies: Studies, name: str, remarks: list[str]) -> Model:
+def _model_for(model: Model, studies: Studies, name: str, remarks: list[Note]) -> Model:
     """The model, or the one that stands in for it where a subgroup does not allow it."""
-    if (
-        isinstance(model, Imputed)
-        and not isinstance(other := default_model(studies)[0], Imputed | REML)
-        and not Filled.is_informed(studies)
-    ):
-        remarks.append(
-            f"Subgroup {name!r} has too few variances to impute from, so {other.name} fits it."
-        )
-        model = other
-    if model.family is Clustered and not studies.has_clusters:
-        remarks.append(f"Subgroup {name!r} has one effect in every cluster, so REML fits it.")
-        model = REML()
-    return model
+    if (found := model.stand_in(studies)) is None:
+        return model
+    other, reason = found
+    remarks.append(Note("other-model", f"Subgroup {name!r} has {reason}, so {other.name} fits it."))
+    return other
 
 
-def _calibrated(fit: Fit, groups: Array, remarks: list[str]) -> Test[float] | None:
-    count, sizes = len(set(groups)), np.unique(groups, return_counts=True)[1]
+def _calibrated(fit: Fit, groups: Array, remarks: list[Note]) -> Test[float] | None:
+    count = len(set(groups))
+    sizes = np.unique(groups, return_counts=True)[1]
     if fit.k == count or not (fit.variances > 0).all():
         why = "every subgroup has one study" if fit.k == count else "sigma2 is estimated as 0"
-        remarks.append(f"The calibrated test cannot be made: {why}.")
+        remarks.append(Note("no-test", f"The calibrated test cannot be made: {why}."))
         return None
     f, p = between_groups(fit.studies.effect, fit.variances, groups)
     note = f"From {RESAMPLES:,} resamples. It keeps its size if the subgroups have one tau2."
     if sizes.min() == 1:
         note = f"From {RESAMPLES:,} resamples. Its size is not known with a subgroup of one study."
-    w, each = 1.0 / fit.variances, groups[:, None] == np.unique(groups)
-    totals, means = w @ each, (w * fit.studies.effect) @ each / (w @ each)
+    w = 1.0 / fit.variances
+    each = groups[:, None] == np.unique(groups)
+    totals = w @ each
+    means = (w * fit.studies.effect) @ each / (w @ each)
     q = totals @ np.square(means - np.average(means, weights=totals))
     if p < 0.1 < special.chdtrc(count - 1, q):
         note = (
@@ -258,7 +258,8 @@ def _between(fits: list[Fit]) -> Test[float]:
     """Cochran's Q among the subgroups' means."""
     means, weights = np.array([[fit.mu, np.float64(fit.se) ** -2] for fit in fits]).T
     with quiet():
-        q, df = float(weights @ (means - weights @ means / weights.sum()) ** 2), len(fits) - 1
+        q = float(weights @ (means - weights @ means / weights.sum()) ** 2)
+        df = len(fits) - 1
     note = "It takes each tau2 as known, so with few studies it rejects too often."
     if not fits[0].model.random:
         note = (

@@ -4,11 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from hetmodel.data.scales import Scale
+from hetmodel.data.measures import Measure
+from hetmodel.notes import Note
 from hetmodel.output.render import Block
 from hetmodel.output.write import FORMAT, as_dict, plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from hetmodel.data.studies import Studies
 
 
 @dataclass
@@ -22,15 +28,15 @@ class View:
     shown: Mapping[str, Any] = field(default_factory=dict)  # options for the summary alone
 
     @property
-    def studies(self) -> Any:
+    def studies(self) -> Studies:
         return self.result.studies
 
     @property
-    def notes(self) -> Any:
+    def notes(self) -> tuple[Note, ...]:
         return self.result.notes
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> Measure:
         return getattr(self.result, "scale", self.studies.scale)
 
     @property
@@ -41,7 +47,7 @@ class View:
     def level(self) -> float:
         return self.options.get("level") or self.result.level
 
-    def table(self) -> Any:
+    def table(self) -> pd.DataFrame:
         return self.result.table(**self.options)
 
     def to_dict(self) -> dict[str, Any]:
@@ -55,13 +61,13 @@ class View:
 class Tabled:
     """A DataFrame, with the text around it."""
 
-    frame: Any
+    frame: pd.DataFrame
     parts: list[Block]
     extra: Mapping[str, Any] = field(default_factory=dict)
-    studies: Any = None
-    scales: Sequence[Scale] | None = None  # of each row, where they are fits to other studies
+    studies: Studies | None = None
+    scales: Sequence[Measure] | None = None  # of each row, where they are fits to other studies
 
-    def table(self) -> Any:
+    def table(self) -> pd.DataFrame:
         return self.frame
 
     def to_dict(self) -> dict[str, Any]:
@@ -79,7 +85,7 @@ class Analyses:
     errors: Mapping[str, str]
     heading: str = "Analysis"
 
-    def table(self, each: Callable[[Any], Any] = lambda result: result.table()) -> Any:
+    def table(self, each: Callable[[Any], Any] = lambda result: result.table()) -> pd.DataFrame:
         import pandas as pd
 
         return pd.concat(

@@ -1,4 +1,4 @@
-"""The posterior from the counts' exact likelihood: on a grid, and as a PyMC model."""
+"""The posterior from the counts' exact likelihood, on a grid."""
 
 from __future__ import annotations
 
@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from hetmodel.arrays import Array
 from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Normal
 from hetmodel.bayes.posterior import PosteriorInference
 from hetmodel.errors import DataError
-from hetmodel.families.counts import Counts
+from hetmodel.families import Family
 from hetmodel.inference import measures
 from hetmodel.inference.measures import Point, Quantity
 from hetmodel.inference.numerics import bracketed_root
-from hetmodel.kernels.jit import Array
 
 _COARSE, _FINE = (41, 29), (400, 160)  # points in tau and in mu: computed, and interpolated
 
@@ -35,18 +35,19 @@ def _log_prior(prior: Any, mu: Array) -> Any:
     return -0.5 * np.square((mu - prior.mean) / prior.sd) - np.log(prior.sd * np.sqrt(2 * np.pi))
 
 
-def _conditional(family: Counts, prior: Any, tau2: Array) -> tuple[Array, Array]:
+def _conditional(family: Family, prior: Any, tau2: Array) -> tuple[Array, Array]:
     """mu's mode at each tau2, and its curvature there as an SD."""
     mean, precision = (prior.mean, prior.sd**-2.0) if isinstance(prior, Normal) else (0.0, 0.0)
-    mu = family.surface(tau2)[0]
+    mu = family.count_layers(tau2).mu
     if not precision and np.isinf(mu).any():
         raise DataError(
             "These counts make the posterior improper under a flat mu_prior. Give a normal one."
         )
     mu = np.where(np.isinf(mu), mean, mu)
     for _ in range(60):
-        _, variance, score = family.surface(tau2, mu)[:3]
-        step = (score - precision * (mu - mean)) / (1.0 / variance + precision)
+        layers = family.count_layers(tau2, mu)
+        variance = layers.variance
+        step = (layers.score - precision * (mu - mean)) / (1.0 / variance + precision)
         sd = (1.0 / variance + precision) ** -0.5
         mu = mu + np.clip(step, -1.0 - np.sqrt(tau2), 1.0 + np.sqrt(tau2))
         if np.abs(step / sd).max() < 0.01:
@@ -54,7 +55,7 @@ def _conditional(family: Counts, prior: Any, tau2: Array) -> tuple[Array, Array]
     return mu, sd
 
 
-def _cells(family: Counts, priors: Priors) -> Cells:
+def _cells(family: Family, priors: Priors) -> Cells:
     """The grid is even in asinh(tau / c), and in asinh of mu's distance from its mode."""
     from scipy.interpolate import CubicSpline, RectBivariateSpline
 
@@ -98,11 +99,11 @@ def _cells(family: Counts, priors: Priors) -> Cells:
 
 
 class GridPosterior(PosteriorInference):
-    def __init__(self, family: Counts, priors: Priors) -> None:
+    def __init__(self, family: Family, priors: Priors) -> None:
         super().__init__(family.batch, priors, family)
 
-    def _each(self, r: int) -> tuple[Counts, Cells]:
-        family = Counts(self.batch.take(slice(r, r + 1)))
+    def _each(self, r: int) -> tuple[Family, Cells]:
+        family = self.family.like(self.batch.take(slice(r, r + 1)))
         if len(self.batch) > 30:  # a grid takes a megabyte
             return family, _cells(family, self.priors)
         return family, self.cached(("cells", r), lambda: _cells(family, self.priors))
@@ -153,7 +154,8 @@ class GridPosterior(PosteriorInference):
     def study_quantiles(self, p: Array) -> Array:
         draws = self.sample((1000, 1), np.random.default_rng(0))
         mean, variance, _ = self.family.study_effects(draws["mu"], draws["tau"] ** 2, None)
-        mean, sd = mean.T[:, None], np.sqrt(variance).T[:, None] + 1e-12
+        mean = mean.T[:, None]
+        sd = np.sqrt(variance).T[:, None] + 1e-12
 
         def gap(x: Array) -> Array:
             return special.ndtri(
@@ -161,7 +163,8 @@ class GridPosterior(PosteriorInference):
             ) - special.ndtri(p)
 
         own = mean + sd * special.ndtri(p)[:, None]
-        low, high = own.min(axis=2), own.max(axis=2)
+        low = own.min(axis=2)
+        high = own.max(axis=2)
         return bracketed_root(gap, low, gap(low), high, gap(high), 20)
 
     def least_error(self) -> float:
@@ -187,36 +190,9 @@ def _predicted(cells: Cells) -> tuple[Array, Array]:
     mean = (mass * mu).sum(axis=(1, 3), keepdims=True) / total
     variance = (mass * (tau2 + np.square(mu - mean))).sum(axis=(1, 3), keepdims=True) / total
     total, mean, sd = (x[total > 1e-10] for x in (total, mean, np.sqrt(variance)))
-    centre, width = total @ mean, np.exp(total @ np.log(sd))
+    centre = total @ mean
+    width = np.exp(total @ np.log(sd))
     x = centre + width * np.sinh(
         np.linspace(-1.0, 1.0, 401) * np.arcsinh(np.max(np.abs(mean - centre) + 5 * sd) / width)
     )
     return x, special.ndtr((x[:, None] - mean) / sd) @ total
-
-
-def observe(pm: Any, family: Counts, mu: Any, tau: Any) -> None:
-    """Each theta_i is sampled about its normal approximation, which leaves no funnel."""
-    y, v, measure = family.batch.effect[0], family.batch.variance[0], family.batch.measure
-    (a, n1, c, n2), total = family.counts[0].T, v + tau**2
-    shrink = pm.math.sqrt(v / total)
-    z = tau * (y - mu) / total + shrink * pm.Flat("theta_z", dims="study")
-    theta = pm.Deterministic("theta", mu + tau * z, dims="study")
-    pm.Potential("effects", pm.math.sum(pm.math.log(shrink) - 0.5 * z * z))
-    if measure == "IRLN":
-        pm.Poisson("events", n1 * pm.math.exp(theta), observed=a.astype(int), dims="study")
-    elif measure != "OR":
-        size, shift = (n1, 0.0) if measure == "PLO" else (a + c, np.log(n1 / n2))
-        pm.Binomial(
-            "events", size.astype(int), logit_p=theta + shift, observed=a.astype(int), dims="study"
-        )
-    else:  # the tables within 12 SDs of the observed one hold all the probability that matters
-        reach = int(12.0 * v.min() ** -0.5) + 30
-        steps = np.arange(-reach, reach + 1.0)
-        cells = (
-            np.array([a, n1 - a, c, n2 - c])[:, :, None] + np.outer([1, -1, -1, 1], steps)[:, None]
-        )
-        logs = np.where(cells >= 0, -special.gammaln(np.maximum(cells, 0.0) + 1.0), -1e30).sum(
-            axis=0
-        )
-        terms = logs - logs[:, [reach]] + theta[:, None] * steps
-        pm.Potential("events", -pm.math.sum(pm.math.logsumexp(terms, axis=1, keepdims=False)))

@@ -8,21 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from hetmodel.arrays import Array, frozen, quiet
 from hetmodel.bayes.families import Flat, HalfNormal, Normal, ScalePrior
 from hetmodel.data.batch import Batch
 from hetmodel.errors import DataError
-from hetmodel.families import family_of
-from hetmodel.inference.base import quiet
-from hetmodel.kernels.jit import Array
-from hetmodel.kernels.threads import frozen
-
-# For measures without units: the half-normal scale for tau, and the normal SD for mu.
-_UNITLESS = {
-    **dict.fromkeys(("OR", "RR", "HR", "IRR", "ROM", "SMD", "SMCC", "SMCR"), (0.5, 4.0)),
-    "PLO": (1.0, 4.0),
-    "ZCOR": (0.25, 1.0),
-    "RD": (0.15, 0.5),
-}
 
 
 @dataclass(frozen=True)
@@ -65,14 +54,15 @@ def _plain(values: Array) -> Any:
 def resolve(batch: Batch, tau: Any, mu: Any, sigma: Any) -> Priors:
     """Fill in the priors that are None. Raw means have units, so theirs follow the data."""
     chosen = {"tau": tau, "mu": mu, "sigma": sigma}
-    missing = family_of(batch).second == "sigma2"
+    missing = batch.any_missing
     defaults = tuple(
         name for name, x in chosen.items() if x is None and (missing or name != "sigma")
     )
     from_data = defaults
-    if batch.measure in _UNITLESS:
-        scale, sd = _UNITLESS[batch.measure]
-        tau, mu = tau or HalfNormal(scale), mu or Normal(0.0, sd)
+    if batch.scale.priors:  # only a measure without units has them
+        scale, sd = batch.scale.priors
+        tau = tau or HalfNormal(scale)
+        mu = mu or Normal(0.0, sd)
         from_data = tuple(name for name in defaults if name == "sigma")
     if from_data:
         with quiet():

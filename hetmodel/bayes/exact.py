@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from hetmodel.arrays import Array
 from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Normal, Uniform
 from hetmodel.bayes.posterior import PosteriorInference
@@ -16,9 +17,8 @@ from hetmodel.families.base import normal_posterior
 from hetmodel.inference import measures, mixture
 from hetmodel.inference.measures import Point, Quantity, from_cv
 from hetmodel.inference.mixture import Mixture, Nodes, Variable, prior_rows
-from hetmodel.kernels import mixture as kernels
-from hetmodel.kernels.jit import Array
-from hetmodel.kernels.quadrature import FIXED
+from hetmodel.kernels.posterior import mixture as kernels
+from hetmodel.kernels.posterior.quadrature import FIXED
 
 _LOCATIONS = {measures.MEAN: mixture.MU, measures.PREDICTION: mixture.NEW_EFFECT}
 
@@ -64,13 +64,15 @@ class ExactPosterior(PosteriorInference):
             return from_cv(quantity, family, np.exp(self._shared(mixture.LOG_CV, p)))
         if quantity.group == measures.SIGMA2:
             return np.exp(2.0 * self.mixture.quantile(mixture.LOG_OF_SIGMA, p))
-        if not family.second or quantity.name in ("tau", "tau2"):
+        if not family.parameters or quantity.name in ("tau", "tau2"):
             tau2 = np.minimum(np.exp(2.0 * self._shared(mixture.LOG_OF_TAU, p)), 1e200)
             return quantity.function(Point(family, None, tau2))
         found = self.mixture.quantile(self._on_nodes(quantity), p)
         if quantity.is_share:
             return special.expit(found)
-        least = quantity.function(Point(family, None, np.zeros((1, 1)), np.ones((1, 1))))
+        least = quantity.function(
+            Point(family, None, np.zeros((1, 1)), {"sigma2": np.ones((1, 1))})
+        )
         return np.maximum(np.exp(found), least)
 
     def cdf(self, quantity: Quantity, x: Array) -> Array:
@@ -122,11 +124,14 @@ class ExactPosterior(PosteriorInference):
 
     def sample(self, shape: tuple[int, int], rng: np.random.Generator) -> dict[str, Array]:
         """Independent draws of mu, tau and sigma, for a single meta-analysis."""
-        batch, count = self.priors.apply(self.batch), shape[0] * shape[1]
-        draws, sigma2 = {}, None
-        if self.family.second:
+        batch = self.priors.apply(self.batch)
+        count = shape[0] * shape[1]
+        draws = {}
+        sigma2 = None
+        if self.family.parameters:
             draws["sigma"] = np.exp(self.mixture.quantile(mixture.LOG_OF_SIGMA, rng.random(count)))
-            sigma2, rows = draws["sigma"] ** 2, np.zeros(count, np.int64)
+            sigma2 = draws["sigma"] ** 2
+            rows = np.zeros(count, np.int64)
             fixed = prior_rows(FIXED, draws["sigma"][0])
             given = Mixture(batch, self.priors.tau.kernel_rows(), fixed, rows=rows)
             draws["tau"] = np.exp(given.quantile(mixture.LOG_OF_TAU, rng.random((count, 1)))).T

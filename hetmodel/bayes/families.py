@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from hetmodel.arrays import Array
 from hetmodel.data.conversions import t_quantile
 from hetmodel.errors import DataError
 from hetmodel.inference.mixture import prior_rows
-from hetmodel.kernels import quadrature
-from hetmodel.kernels.jit import Array
+from hetmodel.kernels.posterior import quadrature
 from hetmodel.output.render import number
 
 _WORDS = {

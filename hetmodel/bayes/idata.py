@@ -8,33 +8,33 @@ from typing import Any
 
 import numpy as np
 
+from hetmodel.arrays import Array, quiet
 from hetmodel.bayes import compat
 from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Normal
-from hetmodel.bayes.posterior import PARAMETERS, SampledPosterior, second_draws
+from hetmodel.bayes.posterior import PARAMETERS, SampledPosterior, other_draws
 from hetmodel.bayes.sampling import study_names
 from hetmodel.data.batch import Batch
 from hetmodel.families import Family, family_of
-from hetmodel.families.counts import Counts
-from hetmodel.inference.base import quiet
-from hetmodel.kernels.jit import Array
+from hetmodel.families.base import COUNTS
+from hetmodel.families.parameters import each_of
 
 
 def _study_variances(batch: Batch, draws: dict[str, Array]) -> Array:
     if "sigma" not in draws:
         return batch.variance[0]
-    return (
-        family_of(batch).variances(draws["sigma"].ravel() ** 2).reshape(*draws["sigma"].shape, -1)
-    )
+    found = family_of(batch).variances(each_of(other_draws(draws), np.ravel))
+    return found.reshape(*draws["sigma"].shape, -1)
 
 
 def complete(family: Family, draws: dict[str, Array], rng: np.random.Generator) -> dict[str, Array]:
     """Add a new study's effect, and each study's own from its normal conditional."""
-    mu, tau = draws["mu"], draws["tau"]
+    mu = draws["mu"]
+    tau = draws["tau"]
     added = {"prediction": mu + tau * rng.standard_normal(mu.shape)}
     if family.batch.design is None and "theta" not in draws:
-        second = None if (found := second_draws(draws)) is None else found[..., None]
-        mean, own, _ = family.study_effects(mu[..., None], tau[..., None] ** 2, second)
+        others = each_of(other_draws(draws), lambda x: x[..., None])
+        mean, own, _ = family.study_effects(mu[..., None], tau[..., None] ** 2, others)
         added["theta"] = mean + np.sqrt(own) * rng.standard_normal(mean.shape)
     return draws | added
 
@@ -81,14 +81,16 @@ def groups_for(
     """
     import xarray
 
-    batch, studies, effect = family.batch, study_names(labels), family.batch.effect[0]
+    batch = family.batch
+    studies = study_names(labels)
+    effect = family.batch.effect[0]
     groups = {"posterior": _dataset(_with_measures(family, priors, draws), studies)}
     if (batch.design is not None and means is None) or family.dependence():
         return groups
-    if isinstance(family, Counts):
+    if COUNTS in family.offers:
         each = family.by_study(draws["mu"], draws["tau"] ** 2)[0].reshape(*draws["mu"].shape, -1)
         events = xarray.Dataset(
-            {"events": ("study", family.counts[0, :, 0].copy())}, {"study": studies}
+            {"events": ("study", batch.count_arrays[0][0].copy())}, {"study": studies}
         )
         return groups | {
             "log_likelihood": _dataset({"events": each}, studies),

@@ -6,15 +6,16 @@ from abc import abstractmethod
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.bayes.defaults import Priors
 from hetmodel.data.batch import Batch
 from hetmodel.families import Family, family_of
+from hetmodel.families.parameters import Others, each_of
 from hetmodel.inference import measures
-from hetmodel.inference.base import POSTERIOR, Inference, Limits, Request, interval
 from hetmodel.inference.measures import Point, Quantity
 from hetmodel.inference.mixture import tails
 from hetmodel.inference.numerics import lowest
-from hetmodel.kernels.jit import Array
+from hetmodel.inference.registry import POSTERIOR, Inference, Limits, Request, interval
 
 PARAMETERS = (
     measures.MEAN,
@@ -75,10 +76,10 @@ for _group in PARAMETERS:
     interval(_group, "hdi", POSTERIOR, slow=True)(_highest_density)
 
 
-def second_draws(draws: dict[str, Array]) -> Array | None:
-    """Of the second variance, if the family has one."""
-    sd = draws.get("sigma", draws.get("tau_within"))
-    return None if sd is None else sd**2
+def other_draws(draws: dict[str, Array]) -> Others:
+    """Of the variances beside tau2, from those of their SDs."""
+    names = {"sigma": "sigma2", "tau_within": "tau2_within"}
+    return {name: draws[sd] ** 2 for sd, name in names.items() if sd in draws} or None
 
 
 class SampledPosterior(PosteriorInference):
@@ -95,9 +96,8 @@ class SampledPosterior(PosteriorInference):
             if quantity.group == measures.PREDICTION:
                 return self.draws["prediction"]
             mu, tau = (self.draws[name].reshape(1, -1) for name in ("mu", "tau"))
-            second = second_draws(self.draws)
-            sigma2 = None if second is None else second.reshape(1, -1)
-            point = Point(self.family, mu, tau * tau, sigma2)
+            others = each_of(other_draws(self.draws), lambda x: x.reshape(1, -1))
+            point = Point(self.family, mu, tau * tau, others)
             return quantity.function(point).reshape(self.draws["mu"].shape)
 
         return self.cached(("draws", quantity.name), compute)

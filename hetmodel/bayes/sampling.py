@@ -16,15 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from hetmodel.bayes import compat, counts
+from hetmodel.arrays import Array
+from hetmodel.bayes import compat
 from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Flat, Normal
 from hetmodel.data.batch import Batch
 from hetmodel.errors import needs_extra
 from hetmodel.families import Family
-from hetmodel.families.clustered import Clustered
-from hetmodel.families.counts import Counts
-from hetmodel.kernels.jit import Array
 
 # Sampling changes stdout, a logger and the warning filters, which all threads share.
 _ONE_AT_A_TIME = threading.Lock()
@@ -44,7 +42,8 @@ def study_names(labels: Sequence[str]) -> list[str]:
     """The labels, made unique so that they can index an array."""
     names: dict[str, None] = {}
     for label in labels:
-        name, count = label, 1
+        name = label
+        count = 1
         while name in names:
             count += 1
             name = f"{label} ({count})"
@@ -69,13 +68,12 @@ def build_model(
     pm = compat.library("pymc")
     effect = batch.effect[0]
     with pm.Model(coords={"study": study_names(labels)}) as model:
-        if isinstance(family, Clustered):
-            sds = [priors.tau.pymc(pm, name) for name in ("tau_between", "tau_within")]
-            tau = pm.Deterministic("tau", pm.math.sqrt(sds[0] ** 2 + sds[1] ** 2))
-        else:
-            tau = priors.tau.pymc(pm, "tau")
-        sigma = priors.sigma and priors.sigma.pymc(pm, "sigma")
-        total = family.observe(pm, tau, sigma)
+        sds = [priors.tau.pymc(pm, name) for name in family.sds]
+        tau = sds[0]
+        if len(sds) > 1:
+            tau = pm.Deterministic("tau", pm.math.sqrt(sum(sd**2 for sd in sds)))
+        others = {"sigma2": priors.sigma.pymc(pm, "sigma")} if priors.sigma else None
+        total = family.observe(pm, tau, others)
         shift = 0.0 if moderators is None else _slopes(pm, moderators, effect, total)
         if whitened:
             mu = _whitened_mean(pm, priors.mu, effect, shift, total)
@@ -83,12 +81,7 @@ def build_model(
             mu = pm.Normal("mu", priors.mu.mean, priors.mu.sd)
         else:
             mu = pm.Flat("mu")
-        if isinstance(family, Clustered):
-            pm.Potential("y", family.log_likelihood(pm, mu + shift, *sds))
-        elif isinstance(family, Counts):
-            counts.observe(pm, family, mu + shift, tau)
-        else:
-            pm.Normal("y", mu=mu + shift, sigma=pm.math.sqrt(total), observed=effect, dims="study")
+        family.add_effects(pm, mu + shift, total, sds)
     return model
 
 
@@ -104,9 +97,11 @@ def _slopes(pm: Any, moderators: Array, effect: Array, total: Any) -> Any:
 
 def _whitened_mean(pm: Any, prior: Normal | Flat, effect: Array, shift: Any, total: Any) -> Any:
     origin = float(effect.mean())
-    weight, moment = pm.math.sum(1.0 / total), pm.math.sum((effect - origin - shift) / total)
+    weight = pm.math.sum(1.0 / total)
+    moment = pm.math.sum((effect - origin - shift) / total)
     if isinstance(prior, Normal):
-        weight, moment = weight + prior.sd**-2.0, moment + (prior.mean - origin) * prior.sd**-2.0
+        weight = weight + prior.sd**-2.0
+        moment = moment + (prior.mean - origin) * prior.sd**-2.0
     mu = pm.Deterministic("mu", origin + moment / weight + pm.Flat("mu_z") * weight**-0.5)
     density = -0.5 * pm.math.log(weight)  # the Jacobian
     if isinstance(prior, Normal):
@@ -154,7 +149,8 @@ def _stoppable() -> Iterator[None]:
 
 def sample(model: Any, settings: Settings, seed: int) -> tuple[dict[str, Array], Any, str]:
     """The draws, the sampler's statistics, and the sampler's name and version."""
-    pm, sampler = compat.library("pymc"), settings.sampler
+    pm = compat.library("pymc")
+    sampler = settings.sampler
     if sampler == "auto":
         sampler = "nutpie" if find_spec("nutpie") else "pymc"
     elif sampler == "nutpie" and not find_spec("nutpie"):

@@ -28,6 +28,7 @@ from hetmodel.cli.options import (
     risk,
     say,
 )
+from hetmodel.notes import as_json
 from hetmodel.output import render
 from hetmodel.output.render import Grid
 from hetmodel.output.write import check_target, write_bytes
@@ -57,7 +58,8 @@ def example(
             + "\n"
         )
     file = hm.datasets.path(name.removesuffix(".csv"))
-    target, content = output or Path(file.name), file.read_bytes()
+    target = output or Path(file.name)
+    content = file.read_bytes()
     if target.suffix.lower() != ".csv":
         raise hm.DataError(f"The tables are CSV, which Excel opens. End {str(target)!r} in .csv.")
     if (place := check_target(target)).exists() and place.read_bytes() != content:
@@ -154,7 +156,7 @@ def studies(source: Input, out: Output) -> None:
     extra = {
         "measure": found.measure,
         "excluded": [vars(row) for row in found.excluded],
-        "notes": found.notes,
+        **as_json(found.notes),
     }
     out.show(Tabled(found.table(), blocks, extra, found))
 
@@ -187,7 +189,7 @@ def influence(
         *summary.input_blocks(found.studies, found.notes),
     ]
     scales = hm.leave_one_out(found).scales
-    return out.show(Tabled(table, blocks, extra | {"notes": found.notes}, found.studies, scales))
+    return out.show(Tabled(table, blocks, extra | as_json(found.notes), found.studies, scales))
 
 
 def sensitivity(

@@ -12,9 +12,11 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import hetmodel as hm
-from hetmodel.data.scales import SCALES
+from hetmodel.data.measures import MEASURES
 from hetmodel.errors import notes_only, warn
+from hetmodel.families.base import CLUSTERS
 from hetmodel.models.base import PROGRAMS, model_named
+from hetmodel.notes import coded
 from hetmodel.output.export import check_export
 from hetmodel.output.render import as_text
 from hetmodel.output.write import as_dict, json_text
@@ -24,8 +26,10 @@ def _in(panel: str) -> Callable[..., Any]:
     return lambda help, *names, **more: Option(*names, help=help, rich_help_panel=panel, **more)
 
 
-_input, _bayes, _output = _in("Input"), _in("Bayesian"), _in("Output")
-_MEASURES = ", ".join(f"{name} ({x.label})" for name, x in SCALES.items() if name != "generic")
+_input = _in("Input")
+_bayes = _in("Bayesian")
+_output = _in("Output")
+_MEASURES = ", ".join(f"{name} ({x.label})" for name, x in MEASURES.items() if not x.is_generic)
 _forest = _in("Forest plot")
 Level = Annotated[float, Option(help="The level of the intervals, as a fraction.")]
 METHODS_HELP = (
@@ -158,7 +162,8 @@ class Input:
         return found.combine_arms()
 
     def read_all(self) -> dict[str, Any]:
-        options, measures = self._options(), dict[str, list[str]]()
+        options = self._options()
+        measures = dict[str, list[str]]()
         for text in filter(None, (self.measure or "").split(",")):
             name, _, measure = text.rpartition("=")
             measures.setdefault(name.strip(), []).append(measure.strip())
@@ -178,7 +183,7 @@ def _combined(studies: Any) -> Any:
         merged = studies.combine_arms()
     except hm.DataError as error:
         return error
-    return studies if any(x.startswith("No arms were combined") for x in merged.notes) else merged
+    return studies if coded(merged.notes, "nothing-combined") else merged
 
 
 def risk(text: str | None) -> Any:
@@ -260,7 +265,7 @@ class Bayes:
     def named(self, method: str | None, engine: str = "pymc") -> hm.Model | None:
         """The model that --method names; None for the default."""
         model = None if method is None else model_named(method)
-        if isinstance(model, hm.Bayesian):
+        if model and model.gives_posterior:
             return self.model(engine)
         if self.engine or self.tau_prior or self.mu_prior or self.sigma_prior or self.likelihood:
             raise hm.DataError(
@@ -275,7 +280,7 @@ class Bayes:
     def clustered(self, model: hm.Model | None) -> hm.Model | None:
         if self.rho is None and not self.shared_control:
             return model
-        if not isinstance(model, hm.Multilevel | None):
+        if model and CLUSTERS not in model.family.offers:
             raise hm.DataError(
                 "--rho and --shared-control are for --method multilevel or Bayesian."
             )

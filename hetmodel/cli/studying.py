@@ -27,8 +27,8 @@ from hetmodel.cli.options import (
 from hetmodel.errors import choose, warn
 from hetmodel.models.base import model_named
 from hetmodel.output.write import check_target
-from hetmodel.report.canvas import format_of
-from hetmodel.report.page import check_report
+from hetmodel.report.document.write import check_report
+from hetmodel.report.plots.canvas import format_of
 
 _KINDS = [name.replace("_", "-") for name in hm.plots.__all__ if name != "save"]
 
@@ -78,11 +78,12 @@ def report(
 ) -> None:
     """Write the whole analysis as Word or HTML; with --analysis all, for every outcome."""
     check_report(output, source.path)
-    bayesian, every = bayes.model("exact"), source.analysis == "all"
+    bayesian = bayes.model("exact")
+    every = source.analysis == "all"
     if every and moderator:
         raise hm.DataError("--moderator is for one analysis. Choose it by its number or name.")
     named = model_named(method) if method else None
-    model = bayesian if isinstance(named, hm.Bayesian) else bayes.clustered(named)
+    model = bayesian if named and named.gives_posterior else bayes.clustered(named)
 
     def fitted(studies: Any) -> Any:
         try:
@@ -192,7 +193,8 @@ def plot(
     options |= {"by": forest.sort} if kind == "cumulative" else forest.options()
     subject: Any
     if kind == "simulation":
-        subject, options["metric"] = hm.load_simulation(source.file), metric
+        subject = hm.load_simulation(source.file)
+        options["metric"] = metric
     elif kind == "models":
         subject = hm.compare(
             found := source.read(), usual_models(found, bayes.model("exact")), level=level

@@ -1,1 +1,1 @@
-"""Studies, effect sizes and their scales, and conversions."""
+"""Studies and batches of them, the effect measures, and how each is computed from a table."""

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.data import conversions
 from hetmodel.data.columns import Columns, Filled
-from hetmodel.data.scales import scale_of
+from hetmodel.data.measures import Measure
 from hetmodel.errors import DataError
-from hetmodel.kernels.jit import Array
 
 _USED = {"reported": "variance", "SE": "SE", "CI": "interval"}
 
@@ -23,17 +23,19 @@ def rounding(values: Array) -> float:
     return 0.0
 
 
-def _range(table: Columns, role: str, measure: str | None = None) -> tuple[Array, Array]:
+def _range(table: Columns, role: str, measure: Measure | None = None) -> tuple[Array, Array]:
     """The least and the most that each cell was before rounding, on the analysis scale."""
     values = table.peek(role)
-    low, high = values - rounding(values), values + rounding(values)
+    low = values - rounding(values)
+    high = values + rounding(values)
     if measure is None:
         return low, high
-    scale = scale_of(measure)
-    return scale.analysis(np.maximum(low, scale.domain[0])), scale.analysis(high)
+    return measure.analysis(np.maximum(low, measure.domain[0])), measure.analysis(high)
 
 
-def check_effect(table: Columns, measure: str, effect: Array, variance: Array, rows: Array) -> None:
+def check_effect(
+    table: Columns, measure: Measure, effect: Array, variance: Array, rows: Array
+) -> None:
     """A reported effect against that of the arms, in the rows where the arms were used."""
     for role in ("effect", "natural"):
         if table.has(role) and rows.any():
@@ -42,13 +44,13 @@ def check_effect(table: Columns, measure: str, effect: Array, variance: Array, r
             text = (
                 f"Column {table.header(role)} disagrees with the arms in {{}}; the arms are used."
             )
-            table.note(rows & (gap > 0.25), text, loud=True)
+            table.caution("columns-disagree", rows & (gap > 0.25), text)
 
 
 def check_arms(table: Columns, effect: Array, variance: Array, from_arms: Array) -> None:
     """The arms against a reported effect that was used."""
     text = "The arms disagree with the reported effect in {}; the reported effect is used."
-    table.note(np.abs(from_arms - effect) > 0.5 * np.sqrt(variance), text, loud=True)
+    table.caution("columns-disagree", np.abs(from_arms - effect) > 0.5 * np.sqrt(variance), text)
 
 
 def stated_levels(table: Columns) -> Array:
@@ -62,7 +64,7 @@ def stated_levels(table: Columns) -> Array:
     return np.where(np.isnan(level), in_headers or 0.95, level)
 
 
-def _interval_se(table: Columns, measure: str, df: Array) -> tuple[Array, Array]:
+def _interval_se(table: Columns, measure: Measure, df: Array) -> tuple[Array, Array]:
     natural = measure if table.has("natural") or table.natural_limits else None
     lower, upper = (_range(table, role, natural) for role in ("lower", "upper"))
     level = stated_levels(table)
@@ -72,7 +74,7 @@ def _interval_se(table: Columns, measure: str, df: Array) -> tuple[Array, Array]
 
 
 def check_precision(
-    table: Columns, measure: str, effect: Array, variance: Filled, from_arms: Array, df: Array
+    table: Columns, measure: Measure, effect: Array, variance: Filled, from_arms: Array, df: Array
 ) -> None:
     """Each reported SE, variance, interval, t and p against the variance that was used."""
     if not any(map(table.has, ("variance", "se", "lower", "t", "p"))):
@@ -90,13 +92,13 @@ def check_precision(
         ratio = np.where(high > 0, np.maximum(low / se, se / high), np.nan)
         name = _USED[other]
         text = f"The reported {name} disagrees with the arms in {{}}; the arms are used."
-        table.note(from_arms & (ratio > 1.5), text, loud=True)
+        table.caution("columns-disagree", from_arms & (ratio > 1.5), text)
         for source, rows in used.items():
             text = (
                 f"The {name} and the {_USED[source]} disagree in {{}}; the {_USED[source]} is used."
             )
-            table.note(rows & (ratio > 1.25) & (source != other), text, loud=True)
-    if scale_of(measure).null is not None:
+            table.caution("columns-disagree", rows & (ratio > 1.25) & (source != other), text)
+    if measure.null is not None:
         _check_tests(table, np.abs(effect) / se, variance.source, df)
 
 
@@ -112,4 +114,4 @@ def _check_tests(table: Columns, z: Array, source: Array, df: Array) -> None:
             high = np.where(most < 0.06, np.inf, conversions.t_from_p(least, df))
         far = (z < 0.6 * low - 0.5) | (z > 1.6 * high + 0.5)
         text = f"Column {table.header(role)} disagrees with the effect and its SE in {{}}."
-        table.note(far & (source != role), text + " It is not used.", loud=True)
+        table.caution("columns-disagree", far & (source != role), text + " It is not used.")

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetmodel._frozen import lazy
-from hetmodel.data.clusters import cluster_labels, structure
+from hetmodel.arrays import Array, frozen
+from hetmodel.data.clusters import Structure, cluster_labels, structure
+from hetmodel.data.measures import Measure, measure_named
 from hetmodel.data.places import as_floats
-from hetmodel.data.scales import SIZED_RATIOS, scale_of
 from hetmodel.errors import DataError
-from hetmodel.kernels import checks
-from hetmodel.kernels.jit import Array
-from hetmodel.kernels.plain import plain_means
-from hetmodel.kernels.rows import Data, weighted_means
-from hetmodel.kernels.threads import frozen, spread
+from hetmodel.kernels.normal.likelihood_simd import plain_means
+from hetmodel.kernels.normal.wls import Data, weighted_means
+from hetmodel.kernels.numerics import validate
+from hetmodel.kernels.runtime.threads import spread
 
 _NO_EXTRAS = frozen([[0.0, 0.0, 0.0, np.inf]])
 _NO_DESIGN = frozen(np.empty((1, 0)))
@@ -65,9 +65,9 @@ class Batch:
     sample_variance: Array | None = None  # variance / u where not given
     imputed: Array | None = None  # 1 where the variance was filled in
     counts: Array | None = None  # with a last axis of events1, size1, events2, size2
-    cluster: Array | None = None  # with a last axis as `clusters.structure` gives
+    cluster: Array | None = None  # with a last axis of the fields of `clusters.Structure`
     uses_sds: bool = False  # the reported sample variances are data in the likelihood
-    design: Array | None = None  # see kernels.rows
+    design: Array | None = None  # see kernels.normal.wls
     mu_prior: Array | None = None  # mean and variance, a row per replicate
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -78,6 +78,26 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.effect)
+
+    @property
+    def scale(self) -> Measure:
+        return measure_named(self.measure)
+
+    @property
+    def count_arrays(self) -> list[Array]:
+        """The events and the size of each arm."""
+        assert self.counts is not None
+        return list(np.moveaxis(self.counts, 2, 0)[: len(self.scale.count_columns)])
+
+    @property
+    def structure(self) -> Structure:
+        """Which effects belong together. It is the same in every replicate."""
+        assert self.cluster is not None
+        return Structure(*self.cluster[0].T)
+
+    @property
+    def has_clusters(self) -> bool:
+        return self.cluster is not None and len(set(self.structure.cluster)) < self.effect.shape[1]
 
     @property
     def coefficients(self) -> int:
@@ -95,8 +115,13 @@ class Batch:
         return bool(np.count_nonzero(self.missing))
 
     @property
+    def can_impute(self) -> bool:
+        """Whether two studies or more report both a variance and their size."""
+        return self.unit is not None and bool(np.isfinite(self.variance / self.unit).sum() >= 2)
+
+    @property
     def in_lanes(self) -> bool:
-        """Whether to fit eight replicates at once, by `kernels.plain`."""
+        """Whether to fit eight replicates at once, by `kernels.normal.likelihood_simd`."""
         return len(self) >= 64 and self.design is self.mu_prior is None and not self.any_missing
 
     @lazy
@@ -155,8 +180,10 @@ class Batch:
 
         With `rows`, the variances have a row for each replicate that `rows` names.
         """
-        between, within = _as_grid(tau2), _ZERO if sigma2 is None else _as_grid(sigma2)
-        count, points = len(self if rows is None else rows), max(between.shape[1], within.shape[1])
+        between = _as_grid(tau2)
+        within = _ZERO if sigma2 is None else _as_grid(sigma2)
+        count = len(self if rows is None else rows)
+        points = max(between.shape[1], within.shape[1])
         out = np.empty((7 if logs else 5, count, points))
         index = _SAME_ROWS if rows is None else frozen(rows, np.int64)
         cost = 2 * points * self.effect.shape[1]
@@ -188,6 +215,27 @@ class Batch:
         """The same effects, with these variances taken as known."""
         return replace(self, variance=frozen(variance), missing=0 * self.k, uses_sds=False)
 
+    def filled_in(self) -> Batch:
+        """v = c u where it is missing, with c the plain mean of the reported v / u.
+
+        A replicate in which no study reports both has no studies left.
+        """
+        assert self.unit is not None
+        lacking = np.isnan(self.variance)
+        ratio = self.variance / self.unit
+        count = self.total(~np.isnan(ratio))
+        mean = self.total(np.nan_to_num(ratio)) / np.maximum(count, 1)
+        lost = (count == 0) & (self.missing > 0)
+        return replace(
+            self,
+            effect=frozen(np.where(lost[:, None], np.nan, self.effect)),
+            variance=frozen(np.where(lacking, mean[:, None] * self.unit, self.variance)),
+            imputed=frozen(lacking),
+            k=np.where(lost, 0, self.k),
+            missing=0 * self.k,
+            uses_sds=False,
+        )
+
     def without_variances(self) -> Batch:
         return replace(
             self, variance=frozen(np.full_like(self.variance[:1], np.nan)), missing=self.k
@@ -211,7 +259,7 @@ def unit_and_dof(
     measure: str, n: Array | None, n1: Array | None, n2: Array | None
 ) -> tuple[Array | None, Array | None]:
     """u, and the degrees of freedom of the pooled sample variance."""
-    arms = scale_of(measure).arms
+    arms = measure_named(measure).arms
     if (n1 is None) != (n2 is None):
         raise DataError("Give both n1 and n2 for studies with two arms, or n for one arm.")
     if n1 is not None and n2 is not None:
@@ -220,17 +268,9 @@ def unit_and_dof(
         return 1.0 / n1 + 1.0 / n2, n1 + n2 - 2.0
     if n is not None and arms != 2:  # the total of two arms does not give u
         return 1.0 / n, n - 1.0
-    if n is not None and measure in SIZED_RATIOS:  # only its proportions among studies matter
+    if n is not None and measure_named(measure).sized:  # only its proportions among studies matter
         return 4.0 / n, n - 2.0
     return None, None
-
-
-def count_names(measure: str) -> tuple[str, ...]:
-    """The columns of counts that give this measure, if any do."""
-    size = "time" if measure in ("IRR", "IRLN") else "n"
-    if measure in ("OR", "RR", "RD", "IRR"):
-        return "events1", f"{size}1", "events2", f"{size}2"
-    return ("events", size) if measure in ("PLO", "IRLN") else ()
 
 
 def refuse_cells(wrong: Array, name: str, values: Array, problem: str) -> None:
@@ -285,7 +325,7 @@ def make_batch(
                 )
             given[name] = np.broadcast_to(array, (rows, effect.shape[1]))
     for name in ("se", "sample_variance", "n", "n1", "n2"):
-        least = 1.0 if name.startswith("n") else checks.LEAST_VARIANCE
+        least = 1.0 if name.startswith("n") else validate.LEAST_VARIANCE
         values = given.get(name)
         if values is not None and not least <= values.min() <= values.max() < np.inf:
             wrong = ((values < least) | np.isinf(values)) & ~np.isnan(effect)
@@ -295,17 +335,15 @@ def make_batch(
     variance = given["se"] ** 2 if "se" in given else given.get("variance")
     variance = frozen(np.full((1, effect.shape[1]), np.nan) if variance is None else variance)
     copies = np.empty(effect.shape), np.empty(variance.shape)
-    tables, counts = (
-        None if counts is None else frozen(counts),
-        np.empty((3, len(effect)), np.int64),
-    )
+    tables = None if counts is None else frozen(counts)
+    counts = np.empty((3, len(effect)), np.int64)
     arguments = (frozen(effect), variance, *copies, counts)
-    spread(checks.copy_checked, len(effect), effect.shape[1], *arguments)
+    spread(validate.copy_checked, len(effect), effect.shape[1], *arguments)
     if counts[2].any():
-        refuse_cells(np.abs(effect) > checks.LARGEST_EFFECT, "effect", effect, EFFECT_PROBLEM)
-        wrong = (variance < checks.LEAST_VARIANCE) | (variance > checks.LARGEST_VARIANCE)
+        refuse_cells(np.abs(effect) > validate.LARGEST_EFFECT, "effect", effect, EFFECT_PROBLEM)
+        wrong = (variance < validate.LEAST_VARIANCE) | (variance > validate.LARGEST_VARIANCE)
         refuse_cells(wrong & ~np.isnan(effect), "variance", variance, VARIANCE_PROBLEM)
-    measure = scale_of(measure).name
+    measure = measure_named(measure).name
     with np.errstate(divide="ignore"):  # padding may hold any size
         unit, dof = unit_and_dof(measure, given.get("n"), given.get("n1"), given.get("n2"))
     sample = given["sample_variance"].copy() if "sample_variance" in given else None
@@ -333,4 +371,4 @@ def _clusters(given: Any, width: int) -> Array | None:
         raise DataError(
             f"cluster must have a label for each of the {width} columns, with none missing."
         )
-    return frozen(structure({"cluster": labels}, "generic")[None])
+    return frozen(structure({"cluster": labels}, measure_named("generic"))[None])

@@ -3,14 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hetmodel.arrays import Array
+from hetmodel.data import zero_cells
+from hetmodel.data.formulas import Arm
+from hetmodel.data.measures import Measure
 from hetmodel.errors import DataError
-from hetmodel.kernels.jit import Array
 
 CONTROL = ("events2", "n2", "time2", "mean2", "sd2")
+
+
+class Structure(NamedTuple):
+    """Each has a value for each effect."""
+
+    cluster: Array  # a code
+    control: Array  # a code that effects with one control arm share
+    control_variance: Array
 
 
 def cluster_labels(values: Any) -> Array:
@@ -41,38 +52,32 @@ def codes(keys: Any) -> Array:
 def controls(each: Mapping[str, Array], groups: Array) -> Array:
     """A code that rows share if they have one group and the same figures for their control arm."""
     columns = [each[name] for name in CONTROL if name in each]
-    if not ("events2" in each or "mean2" in each):
+    figure = next((name for name in ("events2", "mean2", "sd2") if name in each), None)
+    if figure is None:
         return np.arange(float(len(groups)))
     figures = np.nan_to_num(np.column_stack(columns), nan=-1.0).tolist()
-    known = ~np.isnan(each.get("events2", each.get("mean2")))  # type: ignore[arg-type]
+    known = ~np.isnan(each[figure])
     return codes(
         (g, *x) if known[at] else at for at, (g, x) in enumerate(zip(groups, figures, strict=True))
     )
 
 
-def _control_variance(each: Mapping[str, Array], measure: str) -> Any:
+def _control_variance(each: Mapping[str, Array], measure: Measure) -> Any:
     """The control arm's part of each variance (Gleser and Olkin 2009); NaN if it is not known."""
-    n = each.get("n2", np.nan)
-    if measure in ("MD", "ROM"):
-        return (
-            each.get("sd2", np.nan) ** 2
-            / n
-            / (each.get("mean2", np.nan) ** 2 if measure == "ROM" else 1.0)
-        )
-    if "events2" not in each:
-        return 1.0 / n if measure == "SMD" else np.nan
-    a, c = each["events1"], each["events2"]
-    if measure == "IRR":
-        return 1.0 / (c + 0.5 * (a * c == 0))
-    add = 0.5 * (a * c * (each["n1"] - a) * (n - c) == 0)
-    c, d = c + add, n - c + add
-    return {"OR": 1 / c + 1 / d, "RR": 1 / c - 1 / (c + d), "RD": c * d / (c + d) ** 3}.get(
-        measure, np.nan
-    )
+    if measure.control_part is None:
+        return np.nan
+    if not measure.count_columns:
+        unknown = np.full(len(each["cluster"]), np.nan)
+        n, mean, sd = (each.get(name, unknown) for name in ("n2", "mean2", "sd2"))
+        return measure.control_part(Arm(n, mean, sd, sd**2 / n))
+    if not each.keys() >= set(measure.count_columns):
+        return np.nan
+    counts, _ = zero_cells.with_half(measure, [each[name] for name in measure.count_columns])
+    return measure.control_part(*counts[2:])
 
 
-def structure(each: Mapping[str, Array], measure: str) -> Array:
-    """For each effect: its cluster's code, its control arm's code, and that arm's variance."""
+def structure(each: Mapping[str, Array], measure: Measure) -> Array:
+    """A row for each effect, with the fields of `Structure`."""
     cluster = codes(each["cluster"].tolist())
     parts = cluster, controls(each, cluster), _control_variance(each, measure)
     return np.column_stack(np.broadcast_arrays(*parts))

@@ -7,14 +7,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.data.batch import EFFECT_PROBLEM, SIZE_PROBLEM
 from hetmodel.data.places import Places
 from hetmodel.data.studies import REPORTED
 from hetmodel.errors import warn
-from hetmodel.kernels.jit import Array
+from hetmodel.notes import Note, caution
 
 
-class Source(Protocol):
+class RoleTable(Protocol):
     """What the effect sizes need of a table whose columns have roles."""
 
     @property
@@ -33,10 +34,12 @@ class Source(Protocol):
 class Columns:
     """Numbers by role, parsed on first use. A role that the table lacks is all NaN."""
 
-    def __init__(self, source: Source, count: int) -> None:
-        self.source, self.places, self.count = source, source.places, count
+    def __init__(self, source: RoleTable, count: int) -> None:
+        self.source = source
+        self.places = source.places
+        self.count = count
         self.used: dict[str, Array] = {}
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self.reasons = np.full(count, "", dtype=object)
         self.nothing = np.full(count, np.nan)
         self.correlation: float | None = None  # of paired measurements, where a row gives none
@@ -66,11 +69,17 @@ class Columns:
     def refuse(self, wrong: Array, role: str, problem: str) -> None:
         self.places.refuse(wrong, role, self[role], problem)
 
-    def note(self, mask: Array, text: str, *, loud: bool = False) -> None:
+    def note(self, code: str, mask: Array, text: str) -> None:
         """Keep a note if it applies to any study; `{}` stands for their names."""
         if mask.any():
             text = text.replace("{}", self.places.names(mask))
-            self.notes.append(warn(text) if loud else text)
+            self.notes.append(Note(code, text, studies=self.places.among(mask)))
+
+    def caution(self, code: str, mask: Array, text: str) -> None:
+        """The same for a likely slip in the table, which is also issued as a warning."""
+        if mask.any():
+            text = text.replace("{}", self.places.names(mask))
+            self.notes.append(warn(caution(code, text, studies=self.places.among(mask))))
 
     def exclude(self, mask: Array, reason: str) -> None:
         if mask.any():
@@ -79,11 +88,15 @@ class Columns:
     def size(self, role: str) -> Array:
         if role not in self.used and self.has(role):
             self.refuse(self[role] < 1, role, SIZE_PROBLEM)
-            self.note(self[role] % 1 > 0, "A sample size is not a whole number in {}.")
+            self.note(
+                "size-not-whole", self[role] % 1 > 0, "A sample size is not a whole number in {}."
+            )
         return self[role]
 
     def limits(self, arm: str, centre: Array) -> tuple[Array, Array]:
-        role, lower, upper = "lower" + arm, self["lower" + arm], self["upper" + arm]
+        role = "lower" + arm
+        lower = self["lower" + arm]
+        upper = self["upper" + arm]
         self.refuse(lower >= upper, role, "is not below the upper limit. Are they swapped?")
         outside = np.abs(centre - 0.5 * (lower + upper)) > 0.6 * (upper - lower)
         self.refuse(outside, role, "starts an interval that misses its estimate. Correct it.")
@@ -102,7 +115,7 @@ class Columns:
         given = np.isfinite(self["lower" + arm])
         for other in np.unique(level.values[given & ~np.isclose(level.values, 0.95)]):
             which = given & (level.values == other)
-            self.note(which, f"The interval is a {100 * other:g}% one in {{}}.")
+            self.note("other-level", which, f"The interval is a {100 * other:g}% one in {{}}.")
         return level.values
 
 

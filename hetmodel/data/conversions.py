@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hetmodel.kernels.jit import Array
+from hetmodel.arrays import Array
 
 
 def t_quantile(df: Any, p: Any) -> Array:
@@ -45,7 +45,8 @@ def pooled_variance(variance1: Array, n1: Array, variance2: Array, n2: Array) ->
 
 def mean_from_median(n: Array, low: Array, q1: Array, median: Array, q3: Array, high: Array) -> Any:
     """Luo et al. (2018): a weighted mean of the median, the mid-range and the mid-quartile."""
-    ends, middle = 0.5 * (low + high) - median, 0.5 * (q1 + q3) - median
+    ends = 0.5 * (low + high) - median
+    middle = 0.5 * (q1 + q3) - median
     from_range = 4.0 / (4.0 + n**0.75) * ends
     from_quartiles = (0.7 + 0.39 / n) * middle
     from_both = 2.2 / (2.2 + n**0.75) * ends + (0.7 - 0.72 / n**0.55) * middle

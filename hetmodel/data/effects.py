@@ -10,44 +10,46 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.data import agreement, conversions, counts, means
 from hetmodel.data.batch import VARIANCE_PROBLEM
 from hetmodel.data.columns import Columns, Filled, FromArms, p_values
-from hetmodel.data.scales import PAIRED, PROPORTIONS, scale_of
+from hetmodel.data.measures import Measure, Source
 from hetmodel.data.studies import PUBLISHED
-from hetmodel.kernels.jit import Array
 
-_FROM_ARMS: dict[str, Callable[[Columns, str], FromArms]] = {
-    "MEAN": means.one_mean,
-    **dict.fromkeys(("MD", "SMD", "ROM"), means.two_means),
-    **dict.fromkeys(PAIRED, means.paired_means),
-    **dict.fromkeys(("OR", "RR", "RD", "IRR"), counts.two_arms),
-    **dict.fromkeys((*PROPORTIONS, "IRLN"), counts.one_arm),
-    "HR": counts.log_rank,
+_FROM_ARMS: dict[Source, Callable[[Columns, Measure], FromArms]] = {
+    Source.ONE_MEAN: means.one_mean,
+    Source.TWO_MEANS: means.two_means,
+    Source.PAIRED_MEANS: means.paired_means,
+    Source.PROPORTION: counts.one_arm,
+    Source.RATE: counts.one_arm,
+    Source.TWO_RISKS: counts.two_arms,
+    Source.TWO_RATES: counts.two_arms,
+    Source.LOG_RANK: counts.log_rank,
 }
 
 
-def _to_analysis_scale(table: Columns, measure: str, role: str) -> Array:
-    scale, values = scale_of(measure), table[role]
-    low, high = scale.domain
+def _to_analysis_scale(table: Columns, measure: Measure, role: str) -> Array:
+    values = table[role]
+    low, high = measure.domain
     limits = f"above {low:g}" if high == np.inf else f"strictly between {low:g} and {high:g}"
-    problem = f"cannot be used: a {scale.label} must be {limits}. Correct it, or remove the row."
+    problem = f"cannot be used: a {measure.label} must be {limits}. Correct it, or remove the row."
     table.refuse((values <= low) | (values >= high), role, problem)
-    return scale.analysis(values)
+    return measure.analysis(values)
 
 
-def _degrees_of_freedom(table: Columns, measure: str, sizes: dict[str, Array]) -> Array:
+def _degrees_of_freedom(table: Columns, measure: Measure, sizes: dict[str, Array]) -> Array:
     """Of an interval or a p-value: those of t for raw means, and otherwise none."""
-    if measure == "MD" and "n1" in sizes:
-        return sizes["n1"] + sizes["n2"] - 2.0
-    return sizes["n"] - 1.0 if measure in ("MEAN", "MC") and "n" in sizes else table.nothing
+    if not (measure.uses_t and measure.size_columns[0] in sizes):
+        return table.nothing
+    return np.sum([sizes[name] for name in measure.size_columns], axis=0) - float(measure.arms)
 
 
 def _from_interval(
-    table: Columns, measure: str, effect: Array, variance: Filled, df: Array
+    table: Columns, measure: Measure, effect: Array, variance: Filled, df: Array
 ) -> None:
     if table.has("natural") or table.natural_limits:
-        centre = table["natural"] if table.has("natural") else scale_of(measure).natural(effect)
+        centre = table["natural"] if table.has("natural") else measure.natural(effect)
         table.limits("", centre)
         lower, upper = (_to_analysis_scale(table, measure, role) for role in ("lower", "upper"))
     else:
@@ -55,13 +57,14 @@ def _from_interval(
     se = conversions.se_from_interval(lower, upper, df, table.level(""))
     lopsided = np.abs(effect - 0.5 * (lower + upper)) > 0.1 * (upper - lower)
     text = "The interval of {} is far from symmetric on the analysis scale. Check it."
-    table.note(variance.offer(se**2, "CI") & lopsided, text, loud=True)
+    table.caution("lopsided-interval", variance.offer(se**2, "CI") & lopsided, text)
 
 
 def _recover_variance(
-    table: Columns, measure: str, effect: Array, variance: Filled, sizes: dict[str, Array]
+    table: Columns, measure: Measure, effect: Array, variance: Filled, sizes: dict[str, Array]
 ) -> None:
-    df, present = _degrees_of_freedom(table, measure, sizes), ~np.isnan(effect)
+    df = _degrees_of_freedom(table, measure, sizes)
+    present = ~np.isnan(effect)
     reported = [role for role in ("variance", "se", "lower") if table.has(role)]
     # A header that is known whole is surer than one that was pieced together.
     for role in sorted(reported, key=lambda role: not table.source.is_exact(role)):
@@ -72,29 +75,29 @@ def _recover_variance(
             variance.offer(*((table[role] ** 2, "SE") if role == "se" else (table[role],)))
         elif table.has("upper"):
             _from_interval(table, measure, effect, variance, df)
-    size = {"SMD": "n1", "SMCC": "n", "ZCOR": "n"}.get(measure)
-    if size in sizes:  # Studies has a formula for these
-        present &= np.isnan(sizes[size] + sizes.get("n2", 0.0))
-    if (variance.lacking & present).any() and scale_of(measure).null is not None:
+    if measure.from_sizes and measure.size_columns[0] in sizes:  # Studies then uses that formula
+        present &= np.isnan(sum(sizes[name] for name in measure.size_columns))
+    if (variance.lacking & present).any() and measure.null is not None:
         nonzero = np.where(effect == 0, np.nan, effect)
         variance.offer((nonzero / table["t"]) ** 2, "t", present)
         variance.offer((nonzero / conversions.t_from_p(p_values(table), df)) ** 2, "p", present)
 
 
-def from_arms(table: Columns, measure: str) -> FromArms:
+def from_arms(table: Columns, measure: Measure) -> FromArms:
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return _FROM_ARMS[measure](table, measure)
+        return _FROM_ARMS[measure.source](table, measure)
 
 
-def effect_sizes(table: Columns, measure: str, *, use_arms: bool = True) -> dict[str, Array]:
+def effect_sizes(table: Columns, measure: Measure, *, use_arms: bool = True) -> dict[str, Array]:
     """Each row's effect, variance and its source, reason for exclusion, sizes and arms."""
-    effect, variance = Filled(table.count), Filled(table.count)
+    effect = Filled(table.count)
+    variance = Filled(table.count)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        two = table.has("n1", "n2") and scale_of(measure).arms != 1
+        two = table.has("n1", "n2") and measure.arms != 1
         each = {role: table.size(role) for role in (("n1", "n2") if two else ("n",))}
         each = {role: values for role, values in each.items() if table.has(role)}
         own = FromArms(table.nothing, table.nothing, {})
-        if use_arms and measure in _FROM_ARMS:
+        if use_arms and measure.source in _FROM_ARMS:
             own = from_arms(table, measure)
         each |= {role: values for role, values in own.arms.items() if np.isfinite(values).any()}
         computed = effect.offer(own.effect, where=~own.rough_effect)
@@ -107,13 +110,13 @@ def effect_sizes(table: Columns, measure: str, *, use_arms: bool = True) -> dict
                 effect.offer(table["effect"] if reported is None else reported, where=wanted)
             rough = effect.offer(own.effect)
             _note_medians(table, rough)
-            if measure in ("SMD", "SMCC", "SMCR"):  # their variance goes with their effect
+            if measure.needs != ("mean",):  # their variance goes with their effect
                 variance.offer(own.variance, own.source, rough)
         exact = ~variance.lacking
         if variance.lacking.any():
             _recover_variance(table, measure, effect.values, variance, each)
-            formula = measure in ("SMD", "SMCC")
-            variance.offer(own.variance, own.source, not formula)
+            if not measure.from_sizes:
+                variance.offer(own.variance, own.source)
         df = _degrees_of_freedom(table, measure, each)
         if table.has("lower", "upper") and not exact.all():
             each |= _published_limits(table, measure, effect.values, ~exact)
@@ -124,11 +127,14 @@ def effect_sizes(table: Columns, measure: str, *, use_arms: bool = True) -> dict
     return each | found | {"reason": reasons}
 
 
-def _published_limits(table: Columns, measure: str, effect: Array, rows: Array) -> dict[str, Array]:
+def _published_limits(
+    table: Columns, measure: Measure, effect: Array, rows: Array
+) -> dict[str, Array]:
     """A study's own interval on the analysis scale, for a plot to show as it was published."""
-    lower, upper = table.peek("lower"), table.peek("upper")
+    lower = table.peek("lower")
+    upper = table.peek("upper")
     if table.has("natural") or table.natural_limits:
-        lower, upper = map(scale_of(measure).analysis, (lower, upper))
+        lower, upper = map(measure.analysis, (lower, upper))
     rows = (
         rows & (lower <= effect) & (effect <= upper) & (lower < upper) & np.isfinite(upper - lower)
     )
@@ -141,4 +147,5 @@ def _note_medians(table: Columns, rough: Array) -> None:
     for arm in ("", "1", "2"):
         if "median" + arm in table.used:
             lacking |= np.isnan(table["mean" + arm])
-    table.note(rough & lacking, "A mean was estimated from a median (Luo 2018) in {}.")
+    text = "A mean was estimated from a median (Luo 2018) in {}."
+    table.note("mean-from-median", rough & lacking, text)

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.data.clusters import CONTROL, controls
+from hetmodel.data.places import IdleRow
 from hetmodel.errors import DataError
-from hetmodel.kernels.jit import Array
 
 
 def trial_of(label: str) -> str:
@@ -18,17 +19,20 @@ def trial_of(label: str) -> str:
     return re.sub(r"(?<=\S)\s*[(\[](?![^)\]]*\b(19|20)\d\d)[^()\[\]]*[)\]]$", "", label)
 
 
-def merged_idle_means(rows: Sequence[Any]) -> tuple[Any, ...]:
+def merged_idle_means(rows: Sequence[IdleRow]) -> tuple[IdleRow, ...]:
     """The same for the rows that have both arms' means but no SDs, and so gave no effect."""
-    merged: dict[Any, Any] = {}
+    merged: dict[object, IdleRow] = {}
     for at, row in enumerate(rows):
-        label, mean1, mean2, n1, n2, others = row
-        whole = np.isfinite(mean1 + mean2 + n1 + n2)
-        key = (others.get("cluster") or trial_of(label), mean2, n2) if whole else at
+        trial = row.columns.get("cluster") or trial_of(row.label)
+        whole = np.isfinite(row.value1 + row.value2 + row.size1 + row.size2)
+        key = (trial, row.value2, row.size2) if whole else at
         if (first := merged.get(key)) is not None:
-            mean = (first[1] * first[3] + mean1 * n1) / (first[3] + n1)
-            agreed = {name: x if x == first[5][name] else None for name, x in others.items()}
-            row = (key[0], mean, mean2, first[3] + n1, n2, agreed)  # type: ignore[index]
+            size = first.size1 + row.size1
+            mean = (first.value1 * first.size1 + row.value1 * row.size1) / size
+            agreed = {
+                name: x if x == first.columns[name] else None for name, x in row.columns.items()
+            }
+            row = IdleRow(trial, mean, row.value2, size, row.size2, agreed)
         merged[key] = row
     return tuple(merged.values())
 
@@ -45,7 +49,8 @@ def merged_arms(each: Mapping[str, Array], groups: Array) -> tuple[dict[str, Arr
         name: np.bincount(code, each[name]) for name in ("events1", "n1", "time1") if name in each
     }
     if "mean1" in each:
-        n, mean = each["n1"], each["mean1"]
+        n = each["n1"]
+        mean = each["mean1"]
         new["mean1"] = np.bincount(code, n * mean) / new["n1"]
         if "sd1" in each:
             squares = (n - 1.0) * each["sd1"] ** 2 + n * np.square(mean - new["mean1"][code])

@@ -5,12 +5,20 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.errors import DataError, listing
-from hetmodel.kernels.jit import Array
+from hetmodel.notes import Note
+
+# The reasons for leaving a row out that other code must tell from the rest.
+TOTAL_ROW = "it is a total, not a study"
+POOLED_ROW = "it is a pooled row, not a study"
+NO_EVENTS = "neither arm has an event"
+ONLY_EVENTS = "everyone in both arms has the event"
+NO_SDS = "an SMD needs SDs and sizes; MD does not"
 
 
 @dataclass(frozen=True)
@@ -19,6 +27,17 @@ class Exclusion:
 
     study: str
     reason: str
+
+
+class IdleRow(NamedTuple):
+    """A row that gave no effect, but whose arms other analyses can still use."""
+
+    label: str
+    value1: float  # the treatment arm's events, or its mean
+    value2: float
+    size1: float
+    size2: float
+    columns: dict[str, Any]  # the table's others, and the cluster
 
 
 @dataclass(frozen=True)
@@ -30,8 +49,11 @@ class Places:
     def label(self, index: int) -> str:
         return f"Study {index + 1}" if self.labels is None else self.labels[index]
 
+    def among(self, mask: Array) -> list[str]:
+        return list(map(self.label, np.flatnonzero(mask).tolist()))
+
     def names(self, mask: Array) -> str:
-        return listing(map(self.label, np.flatnonzero(mask).tolist()))
+        return listing(self.among(mask))
 
     def error(self, index: int, role: str, problem: str) -> DataError:
         row = index + 1 if self.rows is None else self.rows[index]
@@ -43,7 +65,8 @@ class Places:
     def refuse(self, wrong: Array, role: str, values: Array, problem: str) -> None:
         """Raise for the first wrong value, if there is one. `problem` follows the value."""
         if wrong.any():
-            index, others = int(wrong.argmax()), int(wrong.sum()) - 1
+            index = int(wrong.argmax())
+            others = int(wrong.sum()) - 1
             more = f" The same goes for {others} more." if others else ""
             raise self.error(index, role, f"{values[index]:g} {problem}{more}")
 
@@ -77,14 +100,13 @@ class Origin:
     """What is known of the table that the studies came from."""
 
     columns: Mapping[str, str] = field(default_factory=dict)  # header by role
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     excluded: tuple[Exclusion, ...] = ()
     title: str = ""
     path: Path | None = None
     checksum: str = ""  # SHA-256 of the file
     stated: tuple[str, ...] = ()  # a RevMan file's method of pooling and its model, in capitals
-    # Of the rows that gave no effect: the label, both means or events, both sizes, other columns.
-    arms: tuple[Any, ...] = ()
+    arms: tuple[IdleRow, ...] = ()
     sheet: str = ""  # of a workbook
     # The studies of RevMan's subgroups, where a trial has other rows there than in the total.
     in_subgroups: Any = None

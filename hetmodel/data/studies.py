@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hetmodel._frozen import Frozen, lazy
+from hetmodel.arrays import Array, frozen
 from hetmodel.data import batch as batches
 from hetmodel.data import clusters, vetting
 from hetmodel.data.batch import Batch
-from hetmodel.data.places import Exclusion, Origin, Places, as_floats
-from hetmodel.data.scales import RAW_MEANS, Scale, scale_of
+from hetmodel.data.measures import Measure, measure_named
+from hetmodel.data.places import NO_EVENTS, NO_SDS, Exclusion, IdleRow, Origin, Places, as_floats
 from hetmodel.data.vetting import MISSING, REPORTED
 from hetmodel.errors import DataError, expect, listing, plural, unknown
-from hetmodel.kernels import checks
-from hetmodel.kernels.jit import Array
-from hetmodel.kernels.threads import frozen
+from hetmodel.kernels.numerics import validate
+from hetmodel.notes import Note
 from hetmodel.output.render import Bullets, Grid, in_notebook
 
 if TYPE_CHECKING:
@@ -29,7 +29,6 @@ SUBGROUP = "Subgroup"  # RevMan's column
 NOT_IN_SUBSET = "it is not in the chosen subset"
 _NONE_MISSING = frozen([0], np.int64)
 _SHOWN_ROWS = 60
-_BOUNDED = ("RD", "PR", "PFT")
 
 
 _NO_ORIGIN = Origin()
@@ -106,7 +105,7 @@ class Studies(Frozen):
                     f"Column {name!r} has {values.size} values (shape {values.shape}), but "
                     f"'effect' has {shape[0]}. Give one value per study, with NaN where missing."
                 )
-        self._set(each, others, scale_of(measure).name, _NO_ORIGIN)
+        self._set(each, others, measure_named(measure).name, _NO_ORIGIN)
 
     @classmethod
     def from_frame(
@@ -132,30 +131,32 @@ class Studies(Frozen):
     def _set(
         self, each: dict[str, Array], data: dict[str, Array], measure: str, origin: Origin
     ) -> None:
-        if len(each) == 2 and "variance" in each and measure not in _BOUNDED:  # the usual, quickly
-            largest, least, most = checks.extremes(each["effect"], each["variance"])
-            sane = checks.LEAST_VARIANCE <= least <= most <= checks.LARGEST_VARIANCE
-            usual = checks.LARGEST_EFFECT if measure in RAW_MEANS else 4.0
+        scale = measure_named(measure)
+        if len(each) == 2 and "variance" in each and not scale.is_bounded:  # the usual, quickly
+            largest, least, most = validate.extremes(each["effect"], each["variance"])
+            sane = validate.LEAST_VARIANCE <= least <= most <= validate.LARGEST_VARIANCE
+            usual = validate.LARGEST_EFFECT if scale.raw else 4.0
             if sane and largest <= usual and most <= vetting.FAR_APART * least:
                 return self._store(each, data, measure, origin)
         places = Places(each.get("labels"), each.get("rows"), origin.columns)  # type: ignore[arg-type]
-        vetting.check(each, measure, places)
-        vetting.variances_from_sizes(each, measure, places)
-        reasons = vetting.reasons_to_exclude(each, measure)
+        vetting.check(each, scale, places)
+        vetting.variances_from_sizes(each, scale, places)
+        reasons = vetting.reasons_to_exclude(each, scale)
         if (out := reasons != "").any():
             each["labels"] = np.array([places.label(i) for i in range(len(out))], dtype=object)
             excluded = map(Exclusion, each["labels"][out], reasons[out])
             origin = replace(origin, excluded=(*origin.excluded, *excluded))
-            origin = replace(origin, **vetting.unused_arms(each, data, out, measure, origin.notes))
+            origin = replace(origin, **vetting.unused_arms(each, data, out, scale, origin.notes))
             each, data = ({name: x[~out] for name, x in part.items()} for part in (each, data))
         if not len(each["effect"]):
             why = listing((f"{row.study} ({row.reason})" for row in origin.excluded), 3)
-            if "an SMD needs SDs" in why:
+            given = {row.reason for row in origin.excluded}
+            if NO_SDS in given:
                 why += ". Without any SD, use --measure MD or ROM"
-            elif "neither arm has an event" in why and measure != "IRR":
+            elif NO_EVENTS in given and not scale.is_rate:
                 why += ". For trials without events, take the measure RD with the default method"
             raise DataError(f"No study has an effect to analyse{': ' if why else ''}{why}.")
-        notes = (*origin.notes, *vetting.cautions(each, measure))
+        notes = (*origin.notes, *vetting.cautions(each, scale))
         return self._store(each, data, measure, replace(origin, notes=notes))
 
     def _store(
@@ -187,7 +188,9 @@ class Studies(Frozen):
 
     def _repr_html_(self) -> str:
         table = self.table()
-        more = [f"The first {_SHOWN_ROWS} are shown; table() has all."] * (self.k > _SHOWN_ROWS)
+        more = (
+            [f"The first {_SHOWN_ROWS} are shown; table() has all."] if self.k > _SHOWN_ROWS else []
+        )
         left_out = Bullets(
             "Left out", [f"{x.study}: {x.reason}" for x in self.excluded[:_SHOWN_ROWS]]
         )
@@ -223,9 +226,10 @@ class Studies(Frozen):
         return self._each.get("n2")
 
     @lazy
-    def scale(self) -> Scale:
+    def scale(self) -> Measure:
         """The measure's `label`, and `natural()` and `analysis()` to go between its scales."""
-        scale, n = scale_of(self.measure), self.n
+        scale = measure_named(self.measure)
+        n = self.n
         if n is None or np.isnan(n).all():
             return scale
         return scale.among(1.0 / np.nanmean(1.0 / n))
@@ -261,7 +265,7 @@ class Studies(Frozen):
         return self._origin.excluded
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """What was assumed or noticed in reading."""
         return self._origin.notes
 
@@ -332,8 +336,10 @@ class Studies(Frozen):
     @lazy
     def batch(self) -> Batch:
         """The studies as the arrays that models work on."""
-        each, k = self._each, np.array([len(self.effect)])
-        effect, variance = self.effect[None], self.variance[None]
+        each = self._each
+        k = np.array([len(self.effect)])
+        effect = self.effect[None]
+        variance = self.variance[None]
         if len(each) == 2 and self._origin is _NO_ORIGIN:  # passed the quick check
             return Batch(effect, variance, k, _NONE_MISSING, self.measure)
         sizes = batches.unit_and_dof(self.measure, self.n, self.n1, self.n2)
@@ -341,13 +347,12 @@ class Studies(Frozen):
             None if x is None else frozen(x[None]) for x in (*sizes, each.get("sample_variance"))
         )
         missing = np.isnan(variance).sum(axis=1)
-        counts, names = None, batches.count_names(self.measure)
-        if names and each.keys() >= set(names):
+        counts = None
+        names = self.scale.count_columns
+        if self.scale.has_count_models and each.keys() >= set(names):
             columns = [each[name] for name in names] + [np.zeros(k[0])] * (4 - len(names))
             counts = frozen(np.column_stack(columns)[None])
-        cluster = (
-            frozen(clusters.structure(each, self.measure)[None]) if "cluster" in each else None
-        )
+        cluster = frozen(clusters.structure(each, self.scale)[None]) if "cluster" in each else None
         return Batch(
             effect,
             variance,
@@ -382,9 +387,10 @@ class Record:
     measure: str
     origin: Origin
 
-    def pick(self, which: Any, arms: tuple[Any, ...] = ()) -> Studies:
+    def pick(self, which: Any, arms: tuple[IdleRow, ...] = ()) -> Studies:
         """Some of the studies, beside these of the rows that gave no effect."""
-        k, which = len(self.each["effect"]), np.asarray(which)
+        k = len(self.each["effect"])
+        which = np.asarray(which)
         labels = map(Places(self.each.get("labels")).label, range(k))  # type: ignore[arg-type]
         each = {**self.each, "labels": np.array(list(labels), dtype=object)}
         try:

@@ -8,43 +8,41 @@ from typing import Any
 
 import numpy as np
 
-from hetmodel.data.batch import Batch, count_names, make_batch, refuse_cells
-from hetmodel.data.counts import one_count, rate_ratio, two_by_two
-from hetmodel.data.places import as_floats
-from hetmodel.data.scales import scale_of
+from hetmodel.arrays import Array
+from hetmodel.data import zero_cells
+from hetmodel.data.batch import Batch, make_batch, refuse_cells
+from hetmodel.data.measures import Measure, measure_named
+from hetmodel.data.places import NO_EVENTS, ONLY_EVENTS, as_floats
 from hetmodel.data.studies import REPORTED, Record, Studies, restore
 from hetmodel.errors import DataError, listing
-from hetmodel.kernels.jit import Array
+from hetmodel.notes import Note
 
 
-def effects_of(measure: str, a: Any, n1: Any, c: Any = 0.0, n2: Any = 0.0) -> dict[str, Array]:
+def effects_of(measure: Measure, *counts: Any) -> dict[str, Array]:
     """The usual effect and variance, with 0.5 added where a cell is 0, and the counts."""
-    counts = np.stack(np.broadcast_arrays(a, n1, c, n2), axis=-1).astype(float)
-    if scale_of(measure).arms == 1:
-        add = 0.5 * ((a == 0) | ((a == n1) & (measure != "IRLN")))
-        effect, variance = one_count(measure, a, n1, add)
-    elif measure == "IRR":
-        add = 0.5 * ((a == 0) | (c == 0))
-        effect, variance = rate_ratio(a + add, n1, c + add, n2)
-    else:
-        add = 0.5 * ((a == 0) | (c == 0) | (a == n1) | (c == n2))
-        effect, variance = two_by_two(measure, a + add, n1 - a + add, c + add, n2 - c + add)
-    return {"effect": effect, "variance": variance, "counts": counts}
+    effect, variance = measure.formula(*zero_cells.with_half(measure, counts)[0])
+    padded = np.broadcast_arrays(*counts, *[0.0] * (4 - len(counts)))
+    return {"effect": effect, "variance": variance, "counts": np.stack(padded, axis=-1) * 1.0}
 
 
-def informative(measure: str, data: dict[str, Array], full_arms: bool = False) -> dict[str, Array]:
+def informative(
+    measure: Measure, data: dict[str, Array], full_arms: bool = False
+) -> dict[str, Array]:
     """Without the tables that give no ratio: with no events or, unless `full_arms`, only events."""
-    a, n1, c, n2 = np.moveaxis(data["counts"], -1, 0)
-    none = (a + c == 0) | ((a + c == n1 + n2) & (measure != "IRR") & (not full_arms))
-    ratio = measure in ("OR", "RR", "HR", "IRR")
-    return data | {"effect": np.where(none & ratio, np.nan, data["effect"])}
+    if not measure.is_ratio:
+        return data
+    counts = list(np.moveaxis(data["counts"], -1, 0))
+    no_events, only_events = zero_cells.without_contrast(measure, counts)
+    idle = no_events if full_arms else no_events | only_events
+    return data | {"effect": np.where(idle, np.nan, data["effect"])}
 
 
 def batch_of_counts(measure: str, **given: Any) -> Batch:
-    names = count_names(measure := scale_of(measure).name)
+    scale = measure_named(measure)
+    names = scale.count_columns if scale.has_count_models else ()
     if set(given) != set(names) or not names:
         wanted = listing(names) if names else "a measure of counts, such as OR"
-        raise DataError(f"For {measure}, give {wanted}; not {listing(given) or 'nothing'}.")
+        raise DataError(f"For {scale.name}, give {wanted}; not {listing(given) or 'nothing'}.")
     try:
         arrays = np.broadcast_arrays(*(as_floats(given[name], name) for name in names))
     except ValueError as error:
@@ -59,33 +57,40 @@ def batch_of_counts(measure: str, **given: Any) -> Batch:
             size,
             "is not a size above 0.",
         )
-        wrong = (events < 0) | np.isinf(events) | ((events > size) & ("time" not in names[1]))
+        wrong = (events < 0) | np.isinf(events) | ((events > size) & (not scale.is_rate))
         refuse_cells(wrong, names[at], events, "is not a count from 0 to the arm's size.")
     with np.errstate(divide="ignore", invalid="ignore"):
-        data = informative(measure, effects_of(measure, *arrays), full_arms=measure == "RR")
+        data = informative(scale, effects_of(scale, *arrays), scale.keeps_full_tables)
     return make_batch(data.pop("effect"), data.pop("variance"), measure, **data)
 
 
 def with_tables(studies: Studies, keeps: Callable[[float], bool]) -> Studies:
     """Bring back tables that were left out, if `keeps` takes their total of events."""
-    record, origin = studies.record, studies.record.origin
-    ratio = studies.measure in ("OR", "RR", "IRR")
-    if not (rows := [row for row in origin.arms if ratio and keeps(row[1] + row[2])]):
+    record = studies.record
+    origin = studies.record.origin
+    scale = studies.scale
+    rows = [row for row in origin.arms if scale.count_columns and keeps(row.value1 + row.value2)]
+    if not rows:
         return studies
-    labels, (a, c, n1, n2) = [row[0] for row in rows], np.array([row[1:5] for row in rows]).T
-    new: dict[str, Any] = dict(zip(count_names(studies.measure), (a, n1, c, n2), strict=True))
-    new |= effects_of(studies.measure, a, n1, c, n2) | {
+    labels = [row.label for row in rows]
+    a, n1, c, n2 = np.array([(x.value1, x.size1, x.value2, x.size2) for x in rows]).T
+    new: dict[str, Any] = dict(zip(scale.count_columns, (a, n1, c, n2), strict=True))
+    new |= effects_of(scale, a, n1, c, n2) | {
         "labels": labels,
         "source": [REPORTED] * len(a),
     }
-    new["cluster"] = [row[5].get("cluster") for row in rows]
+    new["cluster"] = [row.columns.get("cluster") for row in rows]
     each = {name: _longer(x, new.get(name, np.nan * a)) for name, x in record.each.items()}
-    data = {name: _longer(x, [row[5].get(name) for row in rows]) for name, x in record.data.items()}
-    excluded = tuple(x for x in origin.excluded if x.study not in labels or "event" not in x.reason)
-    note = (
+    data = {
+        name: _longer(x, [row.columns.get(name) for row in rows]) for name, x in record.data.items()
+    }
+    idle = (NO_EVENTS, ONLY_EVENTS)
+    excluded = tuple(x for x in origin.excluded if x.study not in labels or x.reason not in idle)
+    text = (
         f"0.5 was added to each cell of {listing(labels)}, kept at the end though it has no "
         "events, or only events."
     )
+    note = Note("zero-cell", text, studies=labels)
     arms = tuple(row for row in origin.arms if not any(row is x for x in rows))
     return restore(
         Record(

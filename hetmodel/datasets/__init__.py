@@ -7,7 +7,8 @@ from pathlib import Path
 
 from hetmodel.data.studies import Studies
 from hetmodel.errors import choose, notes_only
-from hetmodel.io.reader import read
+from hetmodel.io.read import read
+from hetmodel.notes import Note
 
 __all__ = ["load", "names", "path", "source"]
 
@@ -105,7 +106,9 @@ def load(name: str, *, measure: str | None = None) -> Studies:
     usual, title, _ = _SETS[file.stem]
     with notes_only():
         studies = read(file, measure=measure or usual, cluster=_CLUSTERS.get(file.stem))
-    notes = (*studies.notes, _INFERRED) if file.stem.endswith("inferred") else studies.notes
+    notes = studies.notes
+    if file.stem.endswith("inferred"):
+        notes += (Note("data-inferred", _INFERRED),)
     return studies.record.changed(replace(studies.record.origin, title=title, notes=notes))
 
 
@@ -113,7 +116,7 @@ def catalogue() -> dict[str, tuple[str, str]]:
     """Each data set's usual options on the command line, and its title."""
     return {
         name: (
-            f"--measure {measure}" + f" --cluster {_CLUSTERS.get(name)}" * (name in _CLUSTERS),
+            f"--measure {measure}" + (f" --cluster {_CLUSTERS[name]}" if name in _CLUSTERS else ""),
             title,
         )
         for name, (measure, title, _) in _SETS.items()

@@ -8,19 +8,26 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from hetmodel._frozen import lazy
+from hetmodel.arrays import Array, frozen
 from hetmodel.data.batch import Batch, Surface
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError
 from hetmodel.families.base import CLUSTERS, LIKELIHOOD, Family, by_row
 from hetmodel.families.covariance import Covariance, Rotation
 from hetmodel.families.known import Known, lacking
-from hetmodel.kernels import multilevel
-from hetmodel.kernels.jit import Array
-from hetmodel.kernels.threads import frozen, spread
+from hetmodel.families.parameters import Others
+from hetmodel.kernels.clustered import three_level
+from hetmodel.kernels.runtime.threads import spread
+from hetmodel.notes import Note
 
 _NO_CLUSTERS = (
     "{} needs clusters. Name their column with cluster= (--cluster). Combined arms leave none."
 )
+
+
+def _within(others: Others) -> Any:
+    assert others is not None
+    return others["tau2_within"]
 
 
 class Clustered(Family):
@@ -29,7 +36,9 @@ class Clustered(Family):
     Off its diagonal, V has the variance of a shared control arm, or else rho sqrt(v_i v_j).
     """
 
-    second, offers = "tau2_within", frozenset({LIKELIHOOD, CLUSTERS})
+    parameters = ("tau2_within",)
+    sds = ("tau_between", "tau_within")
+    offers = frozenset({LIKELIHOOD, CLUSTERS})
     defaults: Mapping[str, str] = {"mu": "cr2"} | dict.fromkeys(
         ("prediction", "variance", "ratio", "level"), "calibrated"
     )
@@ -38,9 +47,11 @@ class Clustered(Family):
     def __init__(
         self, batch: Batch, rho: float = 0.0, shared: bool = False, restricted: bool = True
     ) -> None:
-        assert batch.cluster is not None
-        self.batch, self.rho, self.shared, self.restricted = batch, rho, shared, restricted
-        self.code, self._control, self._control_variance = batch.cluster[0].T
+        self.batch = batch
+        self.rho = rho
+        self.shared = shared
+        self.restricted = restricted
+        self.code, self._control, self._control_variance = batch.structure
         self._order = np.argsort(self.code, kind="stable")
         changes = np.flatnonzero(np.diff(self.code[self._order])) + 1
         self._edges = frozen(np.r_[0, changes, len(self.code)], np.int64)
@@ -53,7 +64,7 @@ class Clustered(Family):
         return not batch.any_missing
 
     @classmethod
-    def accept(cls, studies: Studies, model: str) -> tuple[str, ...]:
+    def accept(cls, studies: Studies, model: str) -> tuple[Note, ...]:
         if studies.cluster is None:
             raise DataError(_NO_CLUSTERS.format(model))
         if studies.batch.any_missing:
@@ -107,7 +118,8 @@ class Clustered(Family):
 
     def _sampling_covariance(self, at: Array) -> Array:
         """V, of shape (replicates, clusters, size, size), with 0 where there is no effect."""
-        there, each = self.batch.present[:, at], np.arange(at.shape[1])
+        there = self.batch.present[:, at]
+        each = np.arange(at.shape[1])
         sd = np.sqrt(np.where(there, self.batch.variance[:, at], 0.0))
         covariance = self.rho * sd[..., None] * sd[..., None, :]
         if self.shared:
@@ -122,7 +134,8 @@ class Clustered(Family):
         return not (self.rho or self.shared)
 
     def _rotation(self, at: Array) -> Rotation:
-        there, each = self.batch.present[:, at], np.arange(at.shape[1])
+        there = self.batch.present[:, at]
+        each = np.arange(at.shape[1])
         if self._is_diagonal:
             return Rotation(at, np.where(there, self.batch.variance[:, at], -1.0), None)
         covariance = self._sampling_covariance(at)
@@ -149,7 +162,8 @@ class Clustered(Family):
     @lazy
     def _rotated(self) -> tuple[Array, Array]:
         """The kernel's columns (ones, the design and the effects) and variances, by cluster."""
-        batch, there = self.batch, self.batch.present
+        batch = self.batch
+        there = self.batch.present
         design = np.ones((there.shape[1], 1)) if batch.design is None else batch.design[:-1]
         columns = np.empty((*there.shape, design.shape[1] + 2))
         columns[..., 0] = 1.0
@@ -163,9 +177,11 @@ class Clustered(Family):
             variances[:, at] = rotation.variances
         return frozen(columns[:, self._order]), frozen(variances[:, self._order])
 
-    def clusters_at(self, tau2: Array, second: Array) -> list[tuple[Covariance, Array, Array]]:
-        (columns, variances), found = self._rotated, []
-        between, within = (x[:, None, None] for x in (np.maximum(tau2 - second, 0.0), second))
+    def clusters_at(self, tau2: Array, within: Array) -> list[tuple[Covariance, Array, Array]]:
+        columns, variances = self._rotated
+        found = []
+        within = within[:, None, None]
+        between = np.maximum(tau2[:, None, None] - within, 0.0)
         sorted_position = np.argsort(self._order)
         for at in map(sorted_position.__getitem__, self._positions()):
             diagonal = np.where(variances[:, at] > 0, variances[:, at] + within, 0.0)
@@ -178,71 +194,73 @@ class Clustered(Family):
             )
         return found
 
-    def surface(
+    def level_layers(
         self, held: int, first: Any = 0.0, within: Any = 0.0, rows: Array | None = None
-    ) -> Array:
-        """The layers of `multilevel.three_levels`, at values of shape (replicates, points)."""
+    ) -> three_level.Layers:
         rows = np.arange(len(self.batch)) if rows is None else rows
         columns, lam = self._rotated
         shape = np.broadcast_shapes((len(rows), 1), np.shape(first), np.shape(within))
         values = frozen([np.broadcast_to(x, shape) for x in (first, within)])
-        out, cost = np.empty((9, *shape)), 100 * shape[1] * lam.shape[1]
+        out = np.empty((9, *shape))
+        cost = 100 * shape[1] * lam.shape[1]
         arguments = self._edges, self.restricted, held, frozen(rows, np.int64), values, out
-        spread(multilevel.three_levels, len(rows), cost, columns, lam, *arguments)
-        out[0] += by_row(self._centre, rows)
-        return out
+        spread(three_level.three_levels, len(rows), cost, columns, lam, *arguments)
+        found = three_level.Layers(*out)
+        return found._replace(mu=found.mu + by_row(self._centre, rows))
 
     def at(
-        self, tau2: Any, second: Any = None, *, rows: Array | None = None, logs: bool = False
+        self, tau2: Any, others: Others = None, *, rows: Array | None = None, logs: bool = False
     ) -> Surface:
-        """Without `second`, tau2 is split in the likeliest way."""
-        flat = np.ndim(tau2) < 2
-        total, within = (
-            np.reshape(x, (-1, 1)) if flat else x for x in (tau2, 0.0 if second is None else second)
-        )
-        held = multilevel.TOTAL if second is None else multilevel.BOTH
-        found = self.surface(held, np.maximum(total - within, 0.0), within, rows)[:7]
-        return Surface(*(found[:, :, 0] if flat else found))
+        """Without `others`, tau2 is split between the levels in the likeliest way."""
+        held = three_level.TOTAL if others is None else three_level.BOTH
+        within: Any = 0.0 if others is None else _within(others)
+        if flat := np.ndim(tau2) < 2:
+            tau2 = np.reshape(tau2, (-1, 1))
+            within = np.reshape(within, (-1, 1))
+        layers = self.level_layers(held, np.maximum(tau2 - within, 0.0), within, rows)
+        found = (getattr(layers, name) for name in Surface._fields)
+        return Surface(*(x[:, 0] if flat else x for x in found))
 
-    def weighted(self, tau2: Any, second: Any, rows: Array | None) -> Surface:
+    def weighted(self, tau2: Any, others: Others, rows: Array | None) -> Surface:
         return self.batch.at(tau2, rows=rows)
 
     @lazy
     def cochran(self) -> Array:
-        return self.at(0.0, 0.0).q
+        return self.at(0.0, {"tau2_within": 0.0}).q
 
-    def maximise(self, restricted: bool) -> tuple[Array, Array | None]:
-        between, within = self.surface(multilevel.FREE)[7:, :, 0] + 0.0 * self.df
-        return between + within, within
+    def maximise(self, restricted: bool) -> tuple[Array, Others]:
+        best = self.level_layers(three_level.FREE)
+        within = np.where(np.isnan(self.df), np.nan, best.within[:, 0])
+        return best.between[:, 0] + within, {"tau2_within": within}
 
-    def of_effects(self, tau2: Array, second: Array | None) -> tuple[Surface, Any]:
-        return self.at(tau2, second), 1
+    def of_effects(self, tau2: Array, others: Others) -> tuple[Surface, Any]:
+        return self.at(tau2, others), 1
 
-    def information(self, weights: Array, second: Array | None, restricted: bool) -> Array:
+    def information(self, weights: Array, others: Others, restricted: bool) -> Array:
         raise UnavailableError("With clusters, use the profile intervals for the variances.")
 
-    def _single(self, tau2: Any, second: Any) -> Iterator[tuple[Rotation, Covariance]]:
+    def _single(self, tau2: Any, others: Others) -> Iterator[tuple[Rotation, Covariance]]:
         """For one data set, at parameters that are numbers or end in an axis of 1."""
-        between, within = (
-            np.reshape(x, (*np.shape(x)[:-1], 1, 1)) for x in (tau2 - second, second)
-        )
+        parts = tau2 - _within(others), _within(others)
+        between, within = (np.reshape(x, (*np.shape(x)[:-1], 1, 1)) for x in parts)
         for rotation in self._rotations:
             ones = rotation.forward(np.ones((1, *rotation.positions.shape, 1)))[0, ..., 0]
             yield rotation, Covariance(rotation.variances[0] + within, ones, between)
 
-    def weights(self, mu: float, tau2: float, second: float | None) -> Array:
+    def weights(self, mu: float, tau2: float, others: Others) -> Array:
         found = np.empty(len(self.code))
-        for rotation, phi in self._single(tau2, second):
+        for rotation, phi in self._single(tau2, others):
             found[rotation.positions] = rotation.back(phi.solve(phi.ones[..., None])[..., 0])
         return found
 
-    def study_effects(self, mu: Any, tau2: Any, second: Any) -> tuple[Any, Any, Any]:
+    def study_effects(self, mu: Any, tau2: Any, others: Others) -> tuple[Any, Any, Any]:
         """The means are y - V Phi^-1 (y - mu), and their covariance is V - V Phi^-1 V."""
         effect = self.batch.effect[0]
         gap = effect - mu
         mean, own, pull = np.empty((3, *gap.shape))
-        for rotation, phi in self._single(tau2, second):
-            at, sampling = rotation.positions, rotation.variances[0]
+        for rotation, phi in self._single(tau2, others):
+            at = rotation.positions
+            sampling = rotation.variances[0]
             turned = rotation.forward(gap[..., at, None]).reshape(*phi.diagonal.shape, 1)
             mean[..., at] = effect[at] - rotation.back(sampling * phi.solve(turned)[..., 0])
             pull[..., at] = rotation.back(sampling * phi.solve(phi.ones[..., None])[..., 0])
@@ -251,18 +269,20 @@ class Clustered(Family):
             own[..., at] = alone + phi.shrinkage * shared
         return mean, own, pull
 
-    def second_beside(self, tau2: float, fitted: tuple[float, float | None]) -> float | None:
-        return tau2 * ((fitted[1] or 0.0) / fitted[0] if fitted[0] else 0.5)
+    def others_beside(self, tau2: float, fitted_tau2: float, fitted: Others) -> Others:
+        return {"tau2_within": tau2 * (_within(fitted) / fitted_tau2 if fitted_tau2 else 0.5)}
 
     def draw(
-        self, rng: np.random.Generator, replicates: int, mu: float, tau2: float, second: Any
+        self, rng: np.random.Generator, replicates: int, mu: float, tau2: float, others: Others
     ) -> dict[str, Any]:
-        batch, effect = self.batch, np.empty((replicates, len(self.code)))
+        batch = self.batch
+        effect = np.empty((replicates, len(self.code)))
+        within = _within(others)
         for at in self._positions():
             noise = rng.standard_normal((replicates, *at.shape))
-            effect[:, at] = mu + self._coloured(noise, at, tau2 - second, second)
+            effect[:, at] = mu + self._coloured(noise, at, tau2 - within, within)
         about = {"variance": batch.variance, "measure": batch.measure, "cluster": batch.cluster}
-        return {"effect": effect, "mu": mu, "tau2_within": second, **about}
+        return {"effect": effect, "mu": mu, "tau2_within": within, **about}
 
     def _coloured(self, noise: Array, at: Array, between: float, within: float) -> Array:
         """Standard normal noise, times the Cholesky factor of the clusters' covariance."""
@@ -277,11 +297,12 @@ class Clustered(Family):
         carried = noise * left / pivots
         return noise * pivots + np.cumsum(carried, axis=2) - carried
 
-    def log_likelihood(self, pm: Any, mean: Any, between: Any, within: Any) -> Any:
-        """As a PyMC term, given each effect's mean and the two SDs."""
+    def add_effects(self, pm: Any, mean: Any, variance: Any, sds: list[Any]) -> None:
+        between, within = sds
         total = 0.0
         for at, variances, vectors in self._rotations:
-            gap, ones = (self.batch.effect[0] - mean)[at], np.ones(at.shape)
+            gap = (self.batch.effect[0] - mean)[at]
+            ones = np.ones(at.shape)
             if vectors is not None:
                 gap = pm.math.sum(vectors[0] * gap[:, :, None], axis=1)
                 ones = vectors[0].sum(axis=1)
@@ -291,4 +312,4 @@ class Clustered(Family):
             total += pm.math.sum(pm.math.log(w) - w * gap**2) + pm.math.sum(
                 shared - pm.math.log(factor)
             )
-        return 0.5 * total
+        pm.Potential("y", 0.5 * total)

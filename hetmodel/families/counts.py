@@ -1,46 +1,46 @@
-"""Counts of events: their exact likelihoods, Mantel and Haenszel's sums, and Peto's."""
+"""Counts of events, and their exact likelihoods."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
 from hetmodel._frozen import lazy
-from hetmodel.data.batch import Batch, Surface, count_names
-from hetmodel.data.scales import PROPORTIONS
+from hetmodel.arrays import Array, frozen
+from hetmodel.data.batch import Batch, Surface
+from hetmodel.data.measures import Measure, Source, listed
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, listing
-from hetmodel.families.base import HELD_MEAN, LIKELIHOOD, Family
+from hetmodel.families.base import COUNTS, HELD_MEAN, LIKELIHOOD, Family
+from hetmodel.families.count_terms import add_counts
 from hetmodel.families.known import Known
+from hetmodel.families.parameters import Others
 from hetmodel.families.separation import Separation, separation
-from hetmodel.kernels import counts as laws
-from hetmodel.kernels import glmm
-from hetmodel.kernels.jit import Array
-from hetmodel.kernels.threads import frozen, spread
+from hetmodel.kernels.counts import glmm, laws
+from hetmodel.kernels.runtime.threads import spread
+from hetmodel.notes import Note
 
-LAWS = {
-    "OR": laws.HYPERGEOMETRIC,
-    "RR": laws.CONDITIONAL,
-    "IRR": laws.CONDITIONAL,
-    "PLO": laws.BINOMIAL,
-    "IRLN": laws.POISSON,
+_LAWS = {
+    "hypergeometric": laws.HYPERGEOMETRIC,
+    "conditional": laws.CONDITIONAL,
+    "binomial": laws.BINOMIAL,
+    "Poisson": laws.POISSON,
 }
 
 
 class Counted(Family):
     """What the families of counts share. The batch's effects and variances are the usual ones."""
 
-    measures: ClassVar[tuple[str, ...]]
+    offers = frozenset({COUNTS})
 
     @classmethod
     def suits(cls, batch: Batch) -> bool:
         return not batch.any_missing
 
     @classmethod
-    def accept(cls, studies: Studies, model: str) -> tuple[str, ...]:
+    def accept(cls, studies: Studies, model: str) -> tuple[Note, ...]:
         cls._check(studies.batch, model, np.array(studies.labels))
         return ()
 
@@ -52,12 +52,12 @@ class Counted(Family):
 
     @classmethod
     def _check(cls, batch: Batch, model: str, labels: Array) -> None:
-        if batch.measure not in cls.measures:
+        if not cls.takes(batch.scale):
             raise DataError(
-                f"{model} is for {listing(cls.measures)}, not {batch.measure}. {cls._remedy(batch)}"
+                f"{model} is for {listed(cls.takes)}, not {batch.measure}. {cls._remedy(batch)}"
             )
         if batch.counts is None:
-            needed = listing(count_names(batch.measure))
+            needed = listing(batch.scale.count_columns)
             raise DataError(
                 f"{model} needs the counts, not effects and variances. Give the columns {needed}, "
                 "or leave out the method."
@@ -71,12 +71,16 @@ class Counted(Family):
     @classmethod
     def _remedy(cls, batch: Batch) -> str:
         """Another measure of the same counts, if this family takes one."""
-        if batch.measure in PROPORTIONS and "PLO" in cls.measures:
+        if batch.scale.source is Source.PROPORTION and LIKELIHOOD in cls.offers:
             return "From counts, take the measure PLO (--measure PLO); or leave out the method."
         events = 0.0 if batch.counts is None else np.nansum(batch.counts[..., ::2])
-        if batch.measure in ("RR", "RD") and events > 0:
+        if batch.scale.source is Source.TWO_RISKS and events > 0:
             return "Take the measure OR (--measure OR), or leave out the method."
         return "Leave out the method."
+
+    @property
+    def cochran(self) -> Array:
+        return self.batch.common.q
 
     @property
     def counts(self) -> Array:
@@ -84,26 +88,41 @@ class Counted(Family):
         return self.batch.counts
 
     def draw(
-        self, rng: np.random.Generator, replicates: int, mu: float, tau2: float, second: Any
+        self, rng: np.random.Generator, replicates: int, mu: float, tau2: float, others: Others
     ) -> dict[str, Any]:
         """A simulation then draws the counts themselves anew."""
         return Known(self.batch).draw(rng, replicates, mu, tau2, None) | {"counts": self.counts}
 
 
+def _surface(x: glmm.Layers, flat: bool) -> Surface:
+    """Counts have no Q."""
+    fields = x.mu, x.variance, np.nan * x.mu, x.weight, x.trace, x.full, x.restricted
+    return Surface(*(field[:, 0] if flat else field for field in fields))
+
+
 class Counts(Counted):
     """Each exact likelihood, integrated over theta_i ~ N(mu, tau2) (Stijnen et al. 2010)."""
 
-    measures, offers = tuple(LAWS), frozenset({LIKELIHOOD, HELD_MEAN})
+    offers = frozenset({COUNTS, LIKELIHOOD, HELD_MEAN})
     basis: ClassVar[Mapping[str, str]] = {"mu": "profile"}
     defaults: Mapping[str, str] = dict.fromkeys(
         ("mu", "prediction", "variance", "ratio"), "calibrated"
     )
 
     @classmethod
+    def takes(cls, measure: Measure) -> bool:
+        return bool(measure.likelihood)
+
+    @property
+    def _law(self) -> int:
+        return _LAWS[self.batch.scale.likelihood]
+
+    @classmethod
     def _check(cls, batch: Batch, model: str, labels: Array) -> None:
         super()._check(batch, model, labels)
         assert batch.counts is not None
-        whole = batch.counts if batch.measure == "OR" else batch.counts[:, :, ::2]
+        uses_sizes = batch.scale.likelihood == "hypergeometric"
+        whole = batch.counts if uses_sizes else batch.counts[:, :, ::2]
         if (parts := ((whole % 1 > 0).any(axis=2) & batch.present).any(axis=0)).any():
             names = listing(labels[parts].tolist())
             raise DataError(f"{model} needs whole counts, unlike those of {names}. Round them.")
@@ -120,15 +139,15 @@ class Counts(Counted):
     @lazy
     def _separation(self) -> Separation:
         design = self._unitless.design
-        law = LAWS[self.batch.measure]
         return separation(
-            self.counts, law, self.batch.present, None if design is None else design[:-1]
+            self.counts, self._law, self.batch.present, None if design is None else design[:-1]
         )
 
     @lazy
     def informative(self) -> Family:
         """A regression without its separated studies, and the coefficients that only they fix."""
-        design, kept = self._unitless.design, ~self._separation.studies[0]
+        design = self._unitless.design
+        kept = ~self._separation.studies[0]
         if design is None or len(self.batch) > 1 or kept.all() or not kept.any():
             return self
         basis, sizes, _ = np.linalg.svd(design[:-1] * kept[:, None], full_matrices=False)
@@ -146,199 +165,79 @@ class Counts(Counted):
     def df(self) -> Array:
         return np.where(self.uninformed, self.batch.df, self.informative.batch.df)
 
-    def _in_own_units(self, layers: Array, rows: Array, free: Any) -> Array:
+    def _in_own_units(self, out: Array, rows: Array, free: Any) -> glmm.Layers:
         """The kernel's layers, with mu in its own units, and infinite where it is `free` to be."""
-        layers[0] *= self.mu_unit
-        layers[[1, 7]] *= self.mu_unit**2
-        layers[2] /= self.mu_unit
+        found = glmm.Layers(*out)
+        unit = self.mu_unit
         infinite = self._separation.mean[rows, None]
-        lost = (infinite != 0) & free & ~np.isnan(layers[0])
-        layers[0] = np.where(lost, infinite, layers[0])
-        layers[[1, 7]] = np.where(lost, np.inf, layers[[1, 7]])
-        return layers
+        lost = (infinite != 0) & free & ~np.isnan(found.mu)
+        return found._replace(
+            mu=np.where(lost, infinite, found.mu * unit),
+            variance=np.where(lost, np.inf, found.variance * unit**2),
+            free_variance=np.where(lost, np.inf, found.free_variance * unit**2),
+            score=found.score / unit,
+        )
 
-    def surface(self, tau2: Any, mu: Any = np.nan, rows: Array | None = None) -> Array:
-        """The layers of `glmm.count_surface`, at values of shape (replicates, points)."""
+    def count_layers(self, tau2: Any, mu: Any = np.nan, rows: Array | None = None) -> glmm.Layers:
         rows = np.arange(len(self.batch)) if rows is None else rows
         shape = np.broadcast_shapes((len(rows), 1), np.shape(tau2), np.shape(mu))
         points = (frozen(np.broadcast_to(x, shape)) for x in (tau2, mu / self.mu_unit))
-        out, cost = np.empty((9, *shape)), 200 * shape[1] * self.batch.effect.shape[1]
-        data = self._unitless.data, self.counts, LAWS[self.batch.measure], frozen(rows, np.int64)
+        out = np.empty((9, *shape))
+        cost = 200 * shape[1] * self.batch.effect.shape[1]
+        data = self._unitless.data, self.counts, self._law, frozen(rows, np.int64)
         spread(glmm.count_surface, len(rows), cost, *data, *points, out)
         return self._in_own_units(out, rows, np.isnan(mu))
 
     @lazy
-    def _maximum(self) -> Array:
+    def _maximum(self) -> tuple[Array, glmm.Layers]:
+        """tau2, and the fit there."""
         out = np.empty((10, len(self.batch), 1))
-        self._unitless.run(glmm.count_likelihood, 2000, self.counts, LAWS[self.batch.measure], out)
-        return self._in_own_units(out, np.arange(len(self.batch)), True)[:, :, 0]
+        self._unitless.run(glmm.count_likelihood, 2000, self.counts, self._law, out)
+        return out[-1, :, 0], self._in_own_units(out[:-1], np.arange(len(self.batch)), True)
 
     def at(
-        self, tau2: Any, second: Any = None, *, rows: Array | None = None, logs: bool = False
+        self, tau2: Any, others: Others = None, *, rows: Array | None = None, logs: bool = False
     ) -> Surface:
         flat = np.ndim(tau2) < 2
-        found = self.surface(np.reshape(tau2, (-1, 1)) if flat else tau2, rows=rows)
-        return Surface(*(found[:7, :, 0] if flat else found[:7]))._replace(q=np.nan * found[0])
+        return _surface(
+            self.count_layers(np.reshape(tau2, (-1, 1)) if flat else tau2, rows=rows), flat
+        )
 
-    def at_estimate(self, tau2: Array, second: Array | None) -> Surface:
+    def at_estimate(self, tau2: Array, others: Others) -> Surface:
         """The variance of mu is from the observed information for both parameters."""
-        known = vars(self).get("_maximum")
-        if known is not None and np.array_equal(known[-1], tau2, equal_nan=True):
-            found = known.copy()
-        else:
-            found = self.surface(np.where(self.batch.k == 1, 0.0, tau2)[:, None])[:, :, 0]
-        return Surface(found[0], found[7], np.nan * found[0], *found[3:7])
+        best, found = vars(self).get("_maximum", (None, None))
+        if best is None or not np.array_equal(best, tau2, equal_nan=True):
+            found = self.count_layers(np.where(self.batch.k == 1, 0.0, tau2)[:, None])
+        return _surface(found._replace(variance=found.free_variance), flat=True)
 
     def at_mean(self, mu: Array, tau2: Array) -> Array:
-        return self.surface(tau2, mu)[5]
+        return self.count_layers(tau2, mu).full
 
-    def weighted(self, tau2: Any, second: Any, rows: Array | None) -> Surface:
+    def add_effects(self, pm: Any, mean: Any, variance: Any, sds: list[Any]) -> None:
+        add_counts(pm, self.batch, mean, *sds)
+
+    def weighted(self, tau2: Any, others: Others, rows: Array | None) -> Surface:
         return self.batch.at(tau2, rows=rows)
 
-    def maximise(self, restricted: bool) -> tuple[Array, Array | None]:
+    def maximise(self, restricted: bool) -> tuple[Array, Others]:
         if self.informative is self:
-            tau2 = self._maximum[-1]
+            tau2, _ = self._maximum
         else:
             tau2 = self.informative.maximise(restricted)[0]
         return np.where(self.uninformed & ~np.isnan(self.batch.df), 0.0, tau2), None
 
     def by_study(self, mu: Any, tau2: Any) -> Array:
-        """Of a single data set: each study's log-likelihood, and its two derivatives by mu."""
         points = frozen(np.ravel(mu)), frozen(np.sqrt(np.ravel(tau2)))
         if not np.isfinite(points).all():
             return np.full((3, len(points[0]), self.batch.k[0]), np.nan)
-        return glmm.study_likelihoods(
-            self.batch.data, self.counts, LAWS[self.batch.measure], *points
-        )
+        return glmm.study_likelihoods(self.batch.data, self.counts, self._law, *points)
 
-    def weights(self, mu: float, tau2: float, second: float | None) -> Array:
+    def weights(self, mu: float, tau2: float, others: Others) -> Array:
         """The information on mu that each study gives."""
         return -self.by_study(mu, tau2)[2, 0]
 
-    def study_effects(self, mu: Any, tau2: Any, second: Any) -> tuple[Any, Any, Any]:
+    def study_effects(self, mu: Any, tau2: Any, others: Others) -> tuple[Any, Any, Any]:
         shape = (*np.shape(mu)[:-1], -1)
         _, slope, curve = (x.reshape(shape) for x in self.by_study(mu, tau2))
         pull = np.maximum(1.0 + tau2 * curve, 0.0)
         return mu + tau2 * slope, pull * tau2, pull
-
-
-class Pooled(Counted):
-    """Mantel and Haenszel's common effect. `revman` adds 0.5 to the sums of a table with a zero."""
-
-    measures = ("OR", "RR", "RD", "IRR")
-
-    def __init__(self, batch: Batch, revman: bool = True) -> None:
-        if batch.design is not None:
-            other = "GLMM" if batch.measure in LAWS else "REML"
-            raise DataError(
-                f"Mantel-Haenszel takes no moderators. Use {other}, or separate subgroups."
-            )
-        if revman and batch.measure == "RD" and batch.counts is not None:
-            a, n1, c, n2 = np.moveaxis(batch.counts, 2, 0)
-            batch = replace(batch, effect=frozen(a / n1 - c / n2 + 0.0 * batch.effect))
-        self.batch, self.revman = batch, revman
-
-    def like(self, batch: Batch) -> Self:
-        return type(self)(batch, self.revman)
-
-    @lazy
-    def _sums(self) -> tuple[Array, Array, Array]:
-        """mu, its variance, and each study's weight."""
-        (a, n1, c, n2), total, measure = (
-            np.moveaxis(self.counts, 2, 0),
-            self.batch.total,
-            self.batch.measure,
-        )
-        if self.revman and measure in ("OR", "RR"):
-            add = 0.5 * (a * c * (n1 - a) * (n2 - c) == 0)
-            a, c, n1, n2 = a + add, c + add, n1 + 2.0 * add, n2 + 2.0 * add
-        b, d, n = n1 - a, n2 - c, n1 + n2
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if measure == "RD":
-                weight = total(w := n1 * n2 / n)
-                mu = total((a * n2 - c * n1) / n) / weight
-                if self.revman:  # Greenland and Robins 1985; otherwise Sato 1989
-                    return (
-                        mu,
-                        total((a * b * n2**3 + c * d * n1**3) / (n1 * n2 * n * n)) / weight**2,
-                        w,
-                    )
-                lean = total((n1 * n1 * c - n2 * n2 * a + 0.5 * n1 * n2 * (n2 - n1)) / (n * n))
-                return mu, (mu * lean + total((a * d + b * c) / (2.0 * n))) / weight**2, w
-            r, s = (a * d / n, b * c / n) if measure == "OR" else (a * n2 / n, c * n1 / n)
-            up, down = total(r), total(s)
-            if measure == "OR":  # Robins, Breslow and Greenland 1986
-                p = (a + d) / n
-                across = total(p * s + (1.0 - p) * r) / (up * down)
-                variance = 0.5 * (total(p * r) / up**2 + across + total((1.0 - p) * s) / down**2)
-            else:
-                variance = total((n1 * n2 * (a + c) - (measure == "RR") * a * c * n) / (n * n)) / (
-                    up * down
-                )
-            return np.log(up / down), variance, s
-
-    @lazy
-    def _tested(self) -> Batch:
-        """The studies in Q. metafor leaves out the tables with no events, or only events."""
-        if self.revman or self.batch.measure == "IRR":
-            return self.batch
-        a, n1, c, n2 = np.moveaxis(self.counts, 2, 0)
-        idle = (a + c == 0) | (a + c == n1 + n2)
-        effect = np.where(idle, np.nan, self.batch.effect)
-        return replace(self.batch, effect=frozen(effect), k=(~np.isnan(effect)).sum(axis=1))
-
-    @lazy
-    def cochran(self) -> Array:
-        """Q about the Mantel-Haenszel estimate or, if that is infinite, about the weighted mean."""
-        common, mu = self._tested.common, self._sums[0]
-        return common.q + np.where(np.isfinite(mu), common.weight * np.square(common.mu - mu), 0.0)
-
-    @property
-    def cochran_df(self) -> Array:
-        return self._tested.df
-
-    def at(
-        self, tau2: Any, second: Any = None, *, rows: Array | None = None, logs: bool = False
-    ) -> Surface:
-        return self.batch.at(tau2, rows=rows, logs=logs)
-
-    def at_estimate(self, tau2: Array, second: Array | None) -> Surface:
-        mu, variance, _ = self._sums
-        return self.batch.common._replace(
-            mu=mu, variance=np.where(variance > 0, variance, np.nan), q=self.cochran
-        )
-
-    def maximise(self, restricted: bool) -> tuple[Array, Array | None]:
-        return Known(self.batch).maximise(restricted)
-
-    def weights(self, mu: float, tau2: float, second: float | None) -> Array:
-        return self._sums[2][0]
-
-
-class PooledRandom(Pooled):
-    """Only Q is Mantel and Haenszel's; the mean is weighted by inverse variance."""
-
-    offers, defaults, basis = Known.offers, Known.defaults, Known.basis
-    at_estimate, weights = Family.at_estimate, Family.weights
-
-    @lazy
-    def _tested(self) -> Batch:
-        return self.batch
-
-
-class OneStep(Counted):
-    """Peto's effects, (O - E) / V with variance 1 / V (Yusuf et al. 1985)."""
-
-    measures = ("OR",)
-
-    def __init__(self, batch: Batch) -> None:
-        assert batch.counts is not None
-        a, n1, c, n2 = np.moveaxis(batch.counts, 2, 0)
-        m, n = a + c, n1 + n2
-        v = np.where(batch.present, n1 * n2 * m * (n - m) / (n * n * (n - 1.0)), np.nan)
-        present = v > 0
-        v = np.where(present, v, np.nan)
-        changes = {"effect": frozen((a - n1 * m / n) / v), "variance": frozen(1.0 / v)}
-        self.batch = replace(batch, k=present.sum(axis=1), **changes)  # type: ignore[arg-type]
-
-    at, maximise = Pooled.at, Pooled.maximise

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetmodel._frozen import lazy
-from hetmodel.kernels.jit import Array
+from hetmodel.arrays import Array
 
 
 class Rotation(NamedTuple):

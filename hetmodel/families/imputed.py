@@ -2,43 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hetmodel._frozen import lazy
+from hetmodel.arrays import Array
 from hetmodel.data.batch import Batch
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError
 from hetmodel.families.base import FILLED
 from hetmodel.families.known import Known
 from hetmodel.families.missing import Missing
-from hetmodel.kernels.jit import Array
-from hetmodel.kernels.threads import frozen
+from hetmodel.families.parameters import Others
+from hetmodel.notes import Note
 
 _CALIBRATED = dict.fromkeys(("mu", "prediction", "variance", "ratio"), "calibrated")
-
-
-def filled_in(batch: Batch) -> Batch:
-    """v = c u where it is missing, with c the plain mean of the reported v / u.
-
-    A replicate in which no study reports both has no studies left.
-    """
-    assert batch.unit is not None
-    lacking, ratio = np.isnan(batch.variance), batch.variance / batch.unit
-    count = batch.total(~np.isnan(ratio))
-    mean = batch.total(np.nan_to_num(ratio)) / np.maximum(count, 1)
-    lost = (count == 0) & (batch.missing > 0)
-    return replace(
-        batch,
-        effect=frozen(np.where(lost[:, None], np.nan, batch.effect)),
-        variance=frozen(np.where(lacking, mean[:, None] * batch.unit, batch.variance)),
-        imputed=frozen(lacking),
-        k=np.where(lost, 0, batch.k),
-        missing=0 * batch.k,
-        uses_sds=False,
-    )
 
 
 class Filled(Known):
@@ -47,7 +26,7 @@ class Filled(Known):
     offers = Known.offers | {FILLED}
 
     def __init__(self, batch: Batch) -> None:
-        super().__init__(filled_in(batch) if batch.any_missing else batch)
+        super().__init__(batch.filled_in() if batch.any_missing else batch)
         if self.batch.imputed is not None:
             self.defaults = _CALIBRATED
 
@@ -56,15 +35,9 @@ class Filled(Known):
         return True
 
     @classmethod
-    def is_informed(cls, studies: Studies) -> bool:
-        """Whether two studies or more report both a variance and their size."""
-        unit = studies.batch.unit
-        return unit is not None and np.isfinite(studies.variance / unit).sum() >= 2
-
-    @classmethod
-    def accept(cls, studies: Studies, model: str) -> tuple[str, ...]:
+    def accept(cls, studies: Studies, model: str) -> tuple[Note, ...]:
         Missing.require_sizes(studies, model)
-        if studies.batch.any_missing and not cls.is_informed(studies):
+        if studies.batch.any_missing and not studies.batch.can_impute:
             raise DataError(
                 f"{model} needs two studies or more with both a variance and sample sizes. Give "
                 "the sizes of those with a variance; with only one such study, use Sangnawakij."
@@ -85,7 +58,7 @@ class Filled(Known):
         return self.imputed.sum(axis=1) > 0
 
     @lazy
-    def scatter(self) -> tuple[Array, Array]:
+    def _scatter(self) -> tuple[Array, Array]:
         """The squared coefficient of variation of c, and the number of studies that tell of it.
 
         The variance of log c is shrunk towards 1, with 4 degrees of freedom.
@@ -98,15 +71,16 @@ class Filled(Known):
         squares = np.where(used, np.square(logs - centre[:, None]), 0.0).sum(axis=1)
         return np.expm1(np.minimum((squares + 4.0) / (count + 3.0), 50.0)), count
 
+    def imputation(self) -> tuple[Array, Array, Array]:
+        return self.imputed, *self._scatter
+
     def draw(
-        self, rng: np.random.Generator, replicates: int, mu: float, tau2: float, second: Any
+        self, rng: np.random.Generator, replicates: int, mu: float, tau2: float, others: Others
     ) -> dict[str, Any]:
         """Each unreported c is one of the reported ones, at random."""
-        data, batch, lacking = (
-            super().draw(rng, replicates, mu, tau2, second),
-            self.batch,
-            self.imputed[0],
-        )
+        data = super().draw(rng, replicates, mu, tau2, others)
+        batch = self.batch
+        lacking = self.imputed[0]
         if not lacking.any() or batch.unit is None:
             return data
         ratios = (batch.variance / batch.unit)[0, ~lacking]

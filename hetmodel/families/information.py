@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.data.batch import Batch
-from hetmodel.kernels.jit import Array
 
 
 def trace_product(batch: Batch, weights: Array, first: Any, second: Any) -> Array:
@@ -56,10 +56,13 @@ def for_both_variances(
 
 def inverse(matrix: Array) -> Array:
     """Of 2-by-2 information matrices. Where sigma2 plays no part, its entries are 0."""
-    a, b, d = matrix[:, 0, 0], matrix[:, 0, 1], matrix[:, 1, 1]
+    a = matrix[:, 0, 0]
+    b = matrix[:, 0, 1]
+    d = matrix[:, 1, 1]
     absent = a == 0.0
     a = np.where(absent, np.inf, a)
-    first, second = 1.0 / (a - b * b / d), 1.0 / (d - b * b / a)
+    first = 1.0 / (a - b * b / d)
+    second = 1.0 / (d - b * b / a)
     across = -b / a * second
     return np.stack([first, across, across, second], axis=1).reshape(-1, 2, 2)
 

@@ -7,19 +7,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.data.batch import Batch, Surface, refuse_cells
-from hetmodel.data.scales import RAW_MEANS, SIZED_RATIOS
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, listing, plural
-from hetmodel.families.base import KNOWN_VARIANCES, NORMAL, Family, by_row
-from hetmodel.kernels import likelihood, plain
-from hetmodel.kernels.jit import Array
+from hetmodel.families.base import PLAIN, Family, by_row
+from hetmodel.families.parameters import Others
+from hetmodel.kernels.normal import likelihood, likelihood_simd
+from hetmodel.notes import Note
 
 
 class Known(Family):
     """y_i ~ N(mu, tau2 + v_i)."""
 
-    offers = frozenset({NORMAL, KNOWN_VARIANCES})
+    offers = PLAIN
     defaults: Mapping[str, str] = {
         "mu": "hksj-floor",
         "prediction": "calibrated",
@@ -32,11 +33,11 @@ class Known(Family):
         return not batch.any_missing
 
     @classmethod
-    def accept(cls, studies: Studies, model: str) -> tuple[str, ...]:
+    def accept(cls, studies: Studies, model: str) -> tuple[Note, ...]:
         if not studies.batch.any_missing:
             return ()
         remedy = "Give an SE, a confidence interval or a p-value for them, or remove them."
-        if studies.measure in (*RAW_MEANS, *SIZED_RATIOS) and studies.batch.unit is not None:
+        if studies.scale.may_lack_variances and studies.batch.unit is not None:
             remedy = "Use Sangnawakij or Bayesian (--method), which need only their sizes."
         raise DataError(f"{model} needs every study's variance, but {lacking(studies)}. {remedy}")
 
@@ -48,26 +49,30 @@ class Known(Family):
             refuse_cells(wrong, "variance", batch.variance, problem)
 
     def at(
-        self, tau2: Any, second: Any = None, *, rows: Array | None = None, logs: bool = False
+        self, tau2: Any, others: Others = None, *, rows: Array | None = None, logs: bool = False
     ) -> Surface:
         return self.batch.at(tau2, rows=rows, logs=logs)
 
-    def common(self, second: Any, rows: Array | None) -> Surface:
+    @property
+    def cochran(self) -> Array:
+        return self.batch.common.q
+
+    def common(self, others: Others, rows: Array | None) -> Surface:
         return Surface(*(by_row(x, rows) for x in self.batch.common[:5]))
 
-    def variance_sums(self, second: Any, rows: Array | None) -> Array:
+    def variance_sums(self, others: Others, rows: Array | None) -> Array:
         return by_row(self.batch.total(self.batch.variance), rows)
 
-    def maximise(self, restricted: bool) -> tuple[Array, Array | None]:
+    def maximise(self, restricted: bool) -> tuple[Array, Others]:
         tau2 = np.empty(len(self.batch))
         if self.batch.in_lanes:
-            self.batch.run(plain.plain_likelihood, 3, restricted, tau2)
+            self.batch.run(likelihood_simd.plain_likelihood, 3, restricted, tau2)
         else:
             self.batch.run(likelihood.maximum_likelihood, 10, restricted, tau2)
         return tau2, None
 
     def draw(
-        self, rng: np.random.Generator, replicates: int, mu: float, tau2: float, second: Any
+        self, rng: np.random.Generator, replicates: int, mu: float, tau2: float, others: Others
     ) -> dict[str, Any]:
         return normal_effects(self.batch, self.batch.variance, rng, replicates, mu, tau2)
 

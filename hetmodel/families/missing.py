@@ -10,15 +10,16 @@ import numpy as np
 from scipy import special
 
 from hetmodel._frozen import lazy
+from hetmodel.arrays import Array
 from hetmodel.data.batch import Batch, Surface, refuse_cells
-from hetmodel.data.scales import RAW_MEANS, SIZED_RATIOS
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, warn
 from hetmodel.families.base import FITTED_SIGMA2, NORMAL, Family, by_row
 from hetmodel.families.information import for_both_variances
 from hetmodel.families.known import lacking, normal_effects
-from hetmodel.kernels import likelihood
-from hetmodel.kernels.jit import Array
+from hetmodel.families.parameters import Others
+from hetmodel.kernels.normal import likelihood
+from hetmodel.notes import Note, caution
 from hetmodel.output.render import number, p_value
 
 _NO_POOLED = (
@@ -27,10 +28,15 @@ _NO_POOLED = (
 )
 
 
+def _sigma2(others: Others) -> Any:
+    return None if others is None else others["sigma2"]
+
+
 class Missing(Family):
     """A missing variance is sigma2 * u, with one sigma2, of which the reported SDs also tell."""
 
-    second, offers = "sigma2", frozenset({NORMAL, FITTED_SIGMA2})
+    parameters = ("sigma2",)
+    offers = frozenset({NORMAL, FITTED_SIGMA2})
     defaults: Mapping[str, str] = {"mu": "integrated", "prediction": "integrated"}
     basis: ClassVar[Mapping[str, str]] = {"mu": "integrated", "tau2": "profile"}
 
@@ -38,16 +44,16 @@ class Missing(Family):
         super().__init__(batch if batch.uses_sds else replace(batch, uses_sds=True))
         if batch.any_missing:
             self.defaults = {**self.defaults, "variance": "calibrated", "ratio": "calibrated"}
-            if batch.measure in SIZED_RATIOS:
+            if batch.scale.sized:
                 self.defaults["mu"] = "calibrated"
-            if batch.measure in SIZED_RATIOS or (batch.missing == batch.k).any():
+            if batch.scale.sized or (batch.missing == batch.k).any():
                 self.defaults["prediction"] = "calibrated"
 
     @staticmethod
     def require_sizes(studies: Studies, model: str) -> None:
         if not (batch := studies.batch).any_missing:
             return
-        require_sized(studies.measure, model)
+        require_sized(batch, model)
         sizeless = True if batch.unit is None else np.isnan(batch.unit[0])
         if (np.isnan(studies.variance) & sizeless).any():
             raise DataError(
@@ -57,19 +63,19 @@ class Missing(Family):
             )
 
     @classmethod
-    def accept(cls, studies: Studies, model: str) -> tuple[str, ...]:
+    def accept(cls, studies: Studies, model: str) -> tuple[Note, ...]:
         if not (batch := studies.batch).any_missing:
             return ()
         cls.require_sizes(studies, model)
         if batch.missing[0] < studies.k and not batch.within[0][0] > 0:
             raise DataError(_NO_POOLED)
-        return _unequal_sds(batch) if batch.measure in RAW_MEANS else ()
+        return _unequal_sds(batch) if batch.scale.raw else ()
 
     @classmethod
     def accept_batch(cls, batch: Batch, model: str) -> None:
         if not batch.any_missing:
             return
-        require_sized(batch.measure, model)
+        require_sized(batch, model)
         if batch.unit is None:
             raise DataError(
                 f"{model} needs variances or sample sizes: n1 and n2, or n for one arm."
@@ -93,37 +99,38 @@ class Missing(Family):
         return np.where(np.isnan(batch.variance), 0.0 if batch.unit is None else batch.unit, 0.0)
 
     def at(
-        self, tau2: Any, second: Any = None, *, rows: Array | None = None, logs: bool = False
+        self, tau2: Any, others: Others = None, *, rows: Array | None = None, logs: bool = False
     ) -> Surface:
-        return self.batch.at(tau2, second, rows=rows, logs=logs)
+        return self.batch.at(tau2, _sigma2(others), rows=rows, logs=logs)
 
-    def maximise(self, restricted: bool) -> tuple[Array, Array | None]:
+    def maximise(self, restricted: bool) -> tuple[Array, Others]:
         both = np.empty((2, len(self.batch)))
         self.batch.run(likelihood.both_variances, 20, restricted, both)
-        return both[0], both[1]
+        return both[0], {"sigma2": both[1]}
 
-    def variances(self, second: Array | None) -> Array:
+    def variances(self, others: Others) -> Array:
         reported = super().variances(None)
-        if second is None:
+        if others is None:
             return reported
-        return np.where(np.isnan(reported), second[:, None] * self._unit, reported)
+        return np.where(np.isnan(reported), _sigma2(others)[:, None] * self._unit, reported)
 
-    def variance_sums(self, second: Any, rows: Array | None) -> Array:
+    def variance_sums(self, others: Others, rows: Array | None) -> Array:
         parts = np.nan_to_num(self.batch.variance), self._unit
         reported, units = (by_row(self.batch.total(x), rows) for x in parts)
-        return reported + np.where(units > 0, second * units, 0.0)
+        return reported + np.where(units > 0, _sigma2(others) * units, 0.0)
 
-    def of_effects(self, tau2: Array, second: Array | None) -> tuple[Surface, Any]:
-        return replace(self.batch, uses_sds=False).at(tau2, second, logs=True), self.fitted
+    def of_effects(self, tau2: Array, others: Others) -> tuple[Surface, Any]:
+        return replace(self.batch, uses_sds=False).at(tau2, _sigma2(others), logs=True), self.fitted
 
-    def information(self, weights: Array, second: Array | None, restricted: bool) -> Array:
-        return for_both_variances(self.batch, weights, self._unit, second, restricted)
+    def information(self, weights: Array, others: Others, restricted: bool) -> Array:
+        return for_both_variances(self.batch, weights, self._unit, _sigma2(others), restricted)
 
-    def observe(self, pm: Any, tau: Any, second: Any) -> Any:
+    def observe(self, pm: Any, tau: Any, others: Others) -> Any:
         dof, pooled = (float(x[0]) for x in self.batch.within)
+        sigma = _sigma2(others)
         if dof > 0:
-            pm.Potential("reported_sds", -dof * (pm.math.log(second) + 0.5 * pooled / second**2))
-        return tau**2 + (np.nan_to_num(self.batch.variance[0]) + second**2 * self._unit[0])
+            pm.Potential("reported_sds", -dof * (pm.math.log(sigma) + 0.5 * pooled / sigma**2))
+        return tau**2 + (np.nan_to_num(self.batch.variance[0]) + sigma**2 * self._unit[0])
 
     def _sample_variances(
         self, shape: tuple[int, ...], sigma2: Any, rng: np.random.Generator
@@ -133,54 +140,59 @@ class Missing(Family):
         pooled = sigma2 * rng.chisquare(dof, (shape[0], 1)) / dof
         return {"sample_variance": np.broadcast_to(pooled, shape)}
 
-    def resampled(self, effect: Array, second: float | None, rng: np.random.Generator) -> Family:
-        changes = self._sample_variances(effect.shape, second, rng)
+    def resampled(self, effect: Array, others: Others, rng: np.random.Generator) -> Family:
+        changes = self._sample_variances(effect.shape, _sigma2(others), rng)
         return self.like(self.batch.with_effects(effect, **changes))
 
     def draw(
-        self, rng: np.random.Generator, replicates: int, mu: float, tau2: float, second: Any
+        self, rng: np.random.Generator, replicates: int, mu: float, tau2: float, others: Others
     ) -> dict[str, Any]:
-        true = self.variances(np.array([second]))
+        sigma2 = _sigma2(others)
+        true = self.variances({"sigma2": np.array([sigma2])})
         data = normal_effects(self.batch, true, rng, replicates, mu, tau2)
         if not self.fitted[0]:
             return data
-        return data | {"sigma2": second} | self._sample_variances(data["effect"].shape, second, rng)
+        return data | {"sigma2": sigma2} | self._sample_variances(data["effect"].shape, sigma2, rng)
 
-    def second_beside(self, tau2: float, fitted: tuple[float, float | None]) -> float | None:
+    def others_beside(self, tau2: float, fitted_tau2: float, fitted: Others) -> Others:
         """With no variance reported, tau2 and sigma2 trade off: keep the total variance."""
-        if fitted[1] is None or self.batch.missing[0] < self.batch.k[0]:
-            return fitted[1]
+        if fitted is None or self.batch.missing[0] < self.batch.k[0]:
+            return fitted
         unit = float(np.exp(np.log(self._unit).mean()))
-        total = fitted[0] + fitted[1] * unit
-        return max(total - tau2, 0.05 * total) / unit
+        total = fitted_tau2 + fitted["sigma2"] * unit
+        return {"sigma2": max(total - tau2, 0.05 * total) / unit}
 
 
-def require_sized(measure: str, model: str) -> None:
-    if measure not in (*RAW_MEANS, *SIZED_RATIOS):
-        raise DataError(
-            f"{model} takes a study's variance to be sigma2 times (1/n1 + 1/n2), which holds for "
-            f"means, MC, MD, ROM, OR, RR and HR but not for {measure}. Give every study's "
-            "variance, or remove those without, and use REML."
-        )
+def require_sized(batch: Batch, model: str) -> None:
+    if batch.scale.may_lack_variances:
+        return
+    remedy = "Every study has its variance, so use REML."
+    if batch.any_missing:
+        remedy = "Give every study's variance, or remove those without, and use REML."
+    raise DataError(
+        f"{model} takes a study's variance to be sigma2 times (1/n1 + 1/n2), which holds for "
+        f"means, MC, MD, ROM, OR, RR and HR but not for {batch.measure}. {remedy}"
+    )
 
 
-def _unequal_sds(batch: Batch) -> tuple[str, ...]:
+def _unequal_sds(batch: Batch) -> tuple[Note, ...]:
     """Warn if Bartlett's test rejects a common variance, and the SDs also differ twofold."""
     assert batch.dof is not None
-    each, dof = batch.sample_variances[0], batch.dof[0]
+    each = batch.sample_variances[0]
+    dof = batch.dof[0]
     reported = (each > 0) & (dof > 0)
-    each, dof = each[reported], dof[reported]
+    each = each[reported]
+    dof = dof[reported]
     if len(each) < 2 or each.max() < 4.0 * each.min():
         return ()
     correction = 1.0 + (np.sum(1.0 / dof) - 1.0 / dof.sum()) / (3.0 * (len(each) - 1))
     p = special.chdtrc(len(each) - 1, dof @ np.log(batch.within[1][0] / each) / correction)
     if p >= 0.001:
         return ()
-    return (
-        warn(
-            f"The reported SDs, from {number(each.min() ** 0.5, 3)} to "
-            f"{number(each.max() ** 0.5, 3)}, contradict the common variance assumed for the "
-            f"others (Bartlett's test, {p_value(p)}). See how much that matters with "
-            "missing_sensitivity (hetmodel sensitivity)."
-        ),
+    text = (
+        f"The reported SDs, from {number(each.min() ** 0.5, 3)} to "
+        f"{number(each.max() ** 0.5, 3)}, contradict the common variance assumed for the "
+        f"others (Bartlett's test, {p_value(p)}). See how much that matters with "
+        "missing_sensitivity (hetmodel sensitivity)."
     )
+    return (warn(caution("unequal-sds", text)),)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetmodel.kernels import counts as laws
-from hetmodel.kernels.jit import Array
+from hetmodel.arrays import Array
+from hetmodel.kernels.counts import laws
 
 _TOLERANCE = 1e-8
 

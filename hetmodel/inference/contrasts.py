@@ -12,18 +12,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.polynomial import Chebyshev
 
+from hetmodel.arrays import Array
 from hetmodel.data.batch import Batch
-from hetmodel.kernels.jit import Array
 
 if TYPE_CHECKING:
-    from hetmodel.inference.base import Inference
+    from hetmodel.inference.registry import Inference
 
 
 def _solutions(batch: Batch, tau2: Array) -> tuple[Array, Array]:
     """At each tau2: the coefficients (points, p), and a root of their covariance (points, p, p)."""
     assert batch.design is not None
     columns = np.column_stack([batch.design[:-1], batch.effect[0]])
-    coefficients, roots = [], []
+    coefficients = []
+    roots = []
     for value in tau2:
         weighted = columns / np.sqrt(batch.variance[0] + value)[:, None]
         triangle = np.asarray(np.linalg.qr(weighted, mode="r"))

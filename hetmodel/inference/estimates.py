@@ -1,4 +1,4 @@
-"""Point estimates of mu, tau2 and sigma2, and what the information matrix says of them."""
+"""Point estimates of a family's parameters, and what the information matrix says of them."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from typing import Protocol
 import numpy as np
 
 from hetmodel._frozen import lazy
+from hetmodel.arrays import Array
 from hetmodel.data.batch import Surface
 from hetmodel.families import information
 from hetmodel.families.base import KNOWN_VARIANCES, Family
+from hetmodel.families.parameters import Others, each_of
 from hetmodel.inference import contrasts, measures
-from hetmodel.inference.base import ESTIMATES, RANDOM, Inference
 from hetmodel.inference.measures import Point, Quantity
-from hetmodel.kernels.jit import Array
+from hetmodel.inference.registry import ESTIMATES, RANDOM, Inference
 
 
 class Estimator(Protocol):
@@ -26,8 +27,8 @@ class Estimator(Protocol):
     def random(self) -> bool:
         """Whether tau2 is estimated, or held at 0."""
 
-    def estimate_variances(self, family: Family) -> tuple[Array, Array | None]:
-        """tau2, and the family's second parameter if it has one."""
+    def estimate_variances(self, family: Family) -> tuple[Array, Others]:
+        """tau2, and the family's other parameters by name."""
 
     def tau2_variance(self, estimates: Estimates) -> Array: ...
 
@@ -42,16 +43,24 @@ class Estimates(Inference):
         self,
         family: Family,
         estimator: Estimator,
-        variances: tuple[Array, Array | None] | None = None,
+        variances: tuple[Array, Others] | None = None,
     ) -> None:
         super().__init__(family)
         self.estimator = estimator
-        self.tau2, self.sigma2 = variances or estimator.estimate_variances(family)
+        self.tau2, others = variances or estimator.estimate_variances(family)
+        self.others = family.named(others)
+
+    @property
+    def sigma2(self) -> Array | None:
+        return (self.others or {}).get("sigma2")
+
+    def other_estimates(self) -> Others:
+        return self.others
 
     def contrast(self, design: Array | None) -> Estimates:
         """The same regression in a rotated design, whose mu is another of its combinations."""
         family = self.family.like(self.batch.with_design(design))
-        other = Estimates(family, self.estimator, (self.tau2, self.sigma2))
+        other = Estimates(family, self.estimator, (self.tau2, self.others))
         if design is not None:
             other._residual = self
         return other
@@ -70,7 +79,7 @@ class Estimates(Inference):
         if self.shares_solutions:
             mu, variance = contrasts.mean_at(self, self.tau2)
             return self.residual.surface._replace(mu=mu, variance=variance)
-        return self.family.at_estimate(self.tau2, self.sigma2)
+        return self.family.at_estimate(self.tau2, self.others)
 
     @property
     def mu(self) -> Array:
@@ -85,8 +94,11 @@ class Estimates(Inference):
 
     @lazy
     def point(self) -> Point:
-        sigma2 = None if self.sigma2 is None else self.sigma2[:, None]
-        return Point(self.family, self.mu[:, None], self.tau2[:, None], sigma2)
+        return Point(self.family, self.mu[:, None], self.tau2[:, None], self._other_columns)
+
+    @property
+    def _other_columns(self) -> Others:
+        return each_of(self.others, lambda values: values[:, None])
 
     def parameter(self, quantity: Quantity) -> Array:
         return quantity.function(self.point)[:, 0]
@@ -109,7 +121,8 @@ class Estimates(Inference):
         """1 / (tau2 + v) for each study, and 0 for padding."""
         batch = self.batch
         tau2 = np.where(batch.k == 1, 0.0, self.tau2)[:, None]
-        return np.where(batch.present, 1.0 / (self.family.variances(self.sigma2) + tau2), 0.0)
+        tau2 = self.family.tau2_by_study(tau2, self._other_columns)
+        return np.where(batch.present, 1.0 / (self.family.variances(self.others) + tau2), 0.0)
 
     @lazy
     def tau2_variance(self) -> Array:
@@ -119,7 +132,7 @@ class Estimates(Inference):
     def variance_information(self) -> Array:
         """The expected information for (sigma2, tau2), of shape (replicates, 2, 2)."""
         restricted = bool(self.estimator.restricted)
-        return self.family.information(self.weights, self.sigma2, restricted)
+        return self.family.information(self.weights, self.others, restricted)
 
     @lazy
     def variance_covariance(self) -> Array:
@@ -128,7 +141,8 @@ class Estimates(Inference):
     @lazy
     def log_likelihood(self) -> Array:
         """Restricted for REML, with metafor's constant; otherwise the full one."""
-        batch, surface = self.batch, self.family.of_effects(self.tau2, self.sigma2)[0]
+        batch = self.batch
+        surface = self.family.of_effects(self.tau2, self.others)[0]
         assert surface.full is not None
         assert surface.restricted is not None
         if not self.estimator.restricted:
@@ -139,7 +153,7 @@ class Estimates(Inference):
     def criterion(self, bayesian: bool) -> Array:
         """AIC or BIC."""
         batch = self.batch
-        others = self.family.of_effects(self.tau2, self.sigma2)[1]
+        others = self.family.of_effects(self.tau2, self.others)[1]
         parameters = batch.coefficients + self.estimator.random + others
         size = batch.df if self.estimator.restricted else batch.k
         return -2.0 * self.log_likelihood + parameters * (np.log(size) if bayesian else 2.0)

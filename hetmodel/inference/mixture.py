@@ -11,15 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hetmodel.arrays import Array, frozen, quiet
 from hetmodel.data.batch import Batch
 from hetmodel.families.base import Family
-from hetmodel.inference.base import quiet
 from hetmodel.inference.measures import Point
-from hetmodel.kernels import mixture as kernels
-from hetmodel.kernels import quadrature
-from hetmodel.kernels.jit import Array
-from hetmodel.kernels.quadrature import LOG_TAU, MASS, MEAN, SD, SIGMA2
-from hetmodel.kernels.threads import each, frozen
+from hetmodel.kernels.posterior import mixture as kernels
+from hetmodel.kernels.posterior import quadrature
+from hetmodel.kernels.posterior.quadrature import LOG_TAU, MASS, MEAN, SD, SIGMA2
+from hetmodel.kernels.runtime.threads import each
 
 _MOST_KEPT = 200_000  # panels, about 70 MB; the rest are built again when asked for
 
@@ -53,7 +52,11 @@ class Nodes(NamedTuple):
 
     def point(self, family: Family) -> Point:
         return Point(
-            family, self.mean, self.tau2, self.sigma2 if family.second else None, self.rows
+            family,
+            self.mean,
+            self.tau2,
+            {"sigma2": self.sigma2} if family.parameters else None,
+            self.rows,
         )
 
 
@@ -96,7 +99,8 @@ class Mixture:
         tolerance: float = 1e-6,
         rough: bool = False,
     ) -> None:
-        self.batch, self.settings = batch, (tolerance, rough)
+        self.batch = batch
+        self.settings = (tolerance, rough)
         self.rows = np.arange(len(batch)) if rows is None else rows
         count = len(self.rows)
         self.priors = [np.broadcast_to(x, (count, 6)) for x in (tau_priors, sigma_priors)]
@@ -110,7 +114,8 @@ class Mixture:
     def _part(self, span: slice) -> _Part:
         if span.start in self._kept:
             return self._kept[span.start]
-        rows, (tau, sigma) = self.rows[span], (frozen(prior[span]) for prior in self.priors)
+        rows = self.rows[span]
+        tau, sigma = (frozen(prior[span]) for prior in self.priors)
         *found, integral = quadrature.cover_density(
             self.batch.data, frozen(rows, np.int64), tau, sigma, *self.settings
         )
@@ -158,7 +163,8 @@ class Mixture:
 
     def expect(self, function: Callable[[Nodes], Array]) -> Array:
         def work(span: slice, part: _Part) -> Array:
-            nodes, counts = part.joint, np.diff(part.joint.offsets)
+            nodes = part.joint
+            counts = np.diff(part.joint.offsets)
             sums = (function(nodes) * nodes.panels[:, MASS]) @ quadrature.WEIGHTS
             totals = np.bincount(np.repeat(np.arange(len(counts)), counts), sums, len(counts))
             return np.where(counts > 0, totals, np.nan)

@@ -8,8 +8,8 @@ from numbers import Real
 import numpy as np
 from scipy import special
 
+from hetmodel.arrays import Array
 from hetmodel.errors import DataError
-from hetmodel.kernels.jit import Array
 
 
 def check_level(level: float) -> float:
@@ -53,11 +53,13 @@ def lowest(function: Callable[[Array], Array], rows: int, rounds: int = 4) -> tu
     `function` maps points of shape (rows, n) to values; NaN means that a point does not count.
     """
     points = np.broadcast_to(np.linspace(0.0, 1.0, 33), (rows, 33))
-    step, index = 1.0 / 32, np.arange(rows)
+    step = 1.0 / 32
+    index = np.arange(rows)
     for _ in range(rounds + 1):
         values = function(points)
         best = np.where(np.isnan(values), np.inf, values).argmin(axis=1)
-        least, where = values[index, best], points[index, best]
+        least = values[index, best]
+        where = points[index, best]
         step /= 4.0
         points = np.clip(where[:, None] + step * np.arange(-3, 4), 0.0, 1.0)
     return least, where
@@ -75,5 +77,8 @@ def bracketed_root(
             break
         fx = function(x)
         across = np.sign(fx) * np.sign(fb) < 0
-        a, fa, b, fb = np.where(across, b, a), np.where(across, fb, 0.5 * fa), x, fx
+        a = np.where(across, b, a)
+        fa = np.where(across, fb, 0.5 * fa)
+        b = x
+        fb = fx
     return b

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hetmodel.kernels.jit import Array
+from hetmodel.arrays import Array
 
 MISSING = {"", "na", "nr", "n/a", "n.a.", "n.r.", "nan", ".", "-", "--", "null", "none", "#n/a"}
 MISSING |= {"not reported", "not estimable", "not available", "missing", "<na>"}

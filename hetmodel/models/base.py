@@ -4,30 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast, overload
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.data.batch import Batch, make_batch
-from hetmodel.data.scales import RAW_MEANS, SIZED_RATIOS
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, choose, warn
 from hetmodel.families import Family, Known
-from hetmodel.families.base import CLUSTERS
-from hetmodel.families.counts import Counted
-from hetmodel.families.imputed import Filled
-from hetmodel.inference.base import Inference
+from hetmodel.families.base import CLUSTERS, COUNTS, PLAIN
+from hetmodel.families.parameters import Others
+from hetmodel.inference.design import Moderators
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.measures import QUANTITIES
-from hetmodel.inference.moderators import Moderators
-from hetmodel.kernels.jit import Array
+from hetmodel.inference.registry import Inference
 from hetmodel.models import advice
 from hetmodel.models.programs import PROGRAMS
+from hetmodel.models.register import MODELS as MODELS
+from hetmodel.notes import Note, caution
 from hetmodel.results.base import Fits, estimates_of, following
-from hetmodel.results.fit import Fit, noted
+from hetmodel.results.fit import Fit, expect_fit, noted
 from hetmodel.results.regression import Regression
 
-MODELS: dict[str, type[Model]] = {}
+if TYPE_CHECKING:
+    from hetmodel.models.bayesian import Bayesian
+    from hetmodel.models.multilevel import Multilevel
+    from hetmodel.results.posterior import Posterior
+
 _OTHER_NAMES = {
     **dict.fromkeys(
         ("fixed", "fixed-effect", "fixed-effects", "common-effect", "fe", "ee"), "common"
@@ -41,7 +45,7 @@ _IGNORES_MODERATORS = (
 )
 
 
-def _is_ours(kind: type | None) -> bool:
+def is_ours(kind: type | None) -> bool:
     return kind is not None and kind.__module__.startswith("hetmodel.")
 
 
@@ -55,10 +59,13 @@ class Model:
     family: ClassVar[type[Family]] = Known
     regression: ClassVar[type[Regression]] = Regression
     random: ClassVar[bool] = True  # False holds tau2 at 0
+    gives_posterior: ClassVar[bool] = False
+    is_general: ClassVar[bool] = True  # False if only some kinds of table call for it
+    keeps_effects: ClassVar[bool] = True  # False if each study's effect is the model's own
 
     def __init_subclass__(cls) -> None:
         if isinstance(cls.__dict__.get("name"), str):
-            if _is_ours(MODELS.get(cls.name)) and not _is_ours(cls):
+            if is_ours(MODELS.get(cls.name)) and not is_ours(cls):
                 warn(f"{cls.name!r} still names hetmodel's own model. Give yours another name.")
             else:
                 MODELS[cls.name] = cls
@@ -72,8 +79,25 @@ class Model:
         Args:
             studies: The studies.
         """
-        notes = self._accept(studies)
-        return self._fit(studies, studies.batch, notes)
+        studies = self.prepare(studies)
+        return self._fit(studies, studies.batch, self._accept(studies))
+
+    def prepare(self, studies: Studies) -> Studies:
+        """The studies as this model sees them."""
+        return studies
+
+    @property
+    def takes_plain_effects(self) -> bool:
+        """Whether it estimates tau2 from effects and known variances, and from nothing else."""
+        return self.family.offers == PLAIN
+
+    def stand_in(self, studies: Studies) -> tuple[Model, str] | None:
+        """Another model and the reason, for a subgroup that does not allow this one."""
+        return None
+
+    def why_idle(self, studies: Studies) -> str | None:
+        """Why it would add nothing to a comparison of models, if it would not."""
+        return None
 
     def fit_many(
         self,
@@ -118,6 +142,7 @@ class Model:
             >>> round(hm.REML().regress(hm.datasets.load("bcg"), "latitude").r2, 3)
             0.756
         """
+        studies = self.prepare(studies)
         notes = self._accept(studies)
         design = Moderators(studies, moderators)
         return self.regression(self, studies, design, self._contrasts(studies, design, notes))
@@ -126,14 +151,9 @@ class Model:
         self.family.accept_batch(batch, self.name)
         return Fits(self, self.infer(batch))
 
-    def _accept(self, studies: Studies) -> tuple[str, ...]:
+    def _accept(self, studies: Studies) -> tuple[Note, ...]:
         """Refuse studies that the model cannot fit, and give any warnings about the rest."""
-        if not isinstance(studies, Studies):
-            raise DataError(
-                f"fit() takes Studies, not {type(studies).__name__}. Use hetmodel.read, "
-                "Studies(effect, variance) or Studies.from_frame; for arrays of replicates, "
-                "fit_many."
-            )
+        _require_studies(studies)
         family = self.family_among(studies)
         notes = family.accept(studies, self.name)
         if studies.has_clusters and CLUSTERS not in family.offers:
@@ -146,20 +166,23 @@ class Model:
     def infer(self, batch: Batch) -> Inference:
         return Estimates(self.family(batch), self)
 
-    def _fit(self, studies: Studies, batch: Batch, notes: tuple[str, ...]) -> Fit:
+    def _fit(self, studies: Studies, batch: Batch, notes: tuple[Note, ...]) -> Fit:
         return Fit(self, studies, self.infer(batch), notes)
 
     def _contrasts(
-        self, studies: Studies, design: Moderators, notes: tuple[str, ...]
+        self, studies: Studies, design: Moderators, notes: tuple[Note, ...]
     ) -> Callable[[Array], Fit]:
         """A function from a combination of the coefficients to the fit whose mu it is."""
         first = self._fit(studies, studies.batch.with_design(design.towards(design.centre)), notes)
         if (
             design.slopes
-            and not _is_ours(type(self))
+            and not is_ours(type(self))
             and self.infer(studies.batch).estimate(QUANTITIES["tau2"]) == first.tau2 > 0
         ):
-            notes = (*notes, warn(_IGNORES_MODERATORS.format(self.name)))
+            notes = (
+                *notes,
+                warn(caution("moderators-ignored", _IGNORES_MODERATORS.format(self.name))),
+            )
         return _SharedVariances(first, design, notes)
 
     def for_batches(self, fit: Fit) -> Model:
@@ -174,7 +197,7 @@ class Model:
         """The same model, with nothing left to chance."""
         return self
 
-    def estimate_variances(self, family: Family) -> tuple[Array, Array | None]:
+    def estimate_variances(self, family: Family) -> tuple[Array, Others]:
         return self.estimate_tau2(family.batch), None
 
     def estimate_tau2(self, batch: Batch) -> Array:
@@ -191,20 +214,21 @@ class Model:
     def zero_cells_in(self, studies: Studies) -> str:
         """What the 0.5 in a table with a zero cell reaches: "effects", "variances" or "nothing"."""
         each = studies.record.each
-        if studies.measure == "RD" and "events1" in each:  # RevMan keeps the raw difference
+        if studies.scale.pooled == "differences" and "events1" in each:
+            # RevMan keeps the raw difference.
             raw = each["events1"] / each["n1"] - each["events2"] / each["n2"]
             if np.allclose(studies.effect, raw, 0.0, 1e-14):
                 return "variances"
         return "effects"
 
-    def for_clusters(self) -> Model:
+    def for_clusters(self) -> Multilevel:
         """The three-level model, under what this one assumes of the sampling errors."""
-        return MODELS["multilevel"]()
+        return cast("Multilevel", MODELS["multilevel"]())
 
-    def notes_on(self, fit: Fit) -> list[str]:
+    def notes_on(self, fit: Fit) -> list[Note]:
         return advice.sparse_counts(fit) if self.zero_cells_in(fit.studies) != "nothing" else []
 
-    def notes_on_the_scale(self, fit: Fit) -> list[str]:
+    def notes_on_the_scale(self, fit: Fit) -> list[Note]:
         return advice.unsure_double_arcsine(fit)
 
     def describe(self, fit: Fit) -> str:
@@ -218,7 +242,7 @@ class Model:
 class _SharedVariances:
     first: Fit
     design: Moderators
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def __call__(self, contrast: Array) -> Fit:
         estimates = estimates_of(self.first).contrast(self.design.towards(contrast))
@@ -236,24 +260,51 @@ def model_named(model: str | Model) -> Model:
     return MODELS[choose("method", classes.get(str(model).casefold(), model), MODELS)]()
 
 
-def default_model(studies: Studies) -> tuple[Model, str]:
+def _default(studies: Studies) -> tuple[str, str]:
+    lacking = studies.batch.any_missing
+    if studies.has_clusters:
+        return "multilevel", "No method was given; multilevel is used for the clusters."
+    if studies.cluster and not lacking:
+        return "REML", "Every cluster has one effect, so they are independent: REML is used."
+    if lacking and studies.scale.sized and studies.batch.can_impute:
+        why = "No method was given; the missing variances are imputed from the reported ones."
+        return "imputed", why
+    if lacking and studies.scale.may_lack_variances:
+        why = "No method was given; Sangnawakij is used because variances are missing."
+        return "Sangnawakij", why
+    why = "No method was given; REML is used because every study that is analysed has a variance."
+    return "REML", why
+
+
+def default_model(studies: Studies) -> tuple[Model, Note]:
     """The model for these studies when none is named, and a note that says why."""
-    if isinstance(studies, Studies) and studies.has_clusters:
-        return MODELS["multilevel"](), "No method was given; multilevel is used for the clusters."
-    if isinstance(studies, Studies) and studies.cluster and Known.suits(studies.batch):
-        return MODELS[
-            "REML"
-        ](), "Every cluster has one effect, so they are independent: REML is used."
-    if isinstance(studies, Studies) and not Known.suits(studies.batch):
-        if studies.measure in SIZED_RATIOS and Filled.is_informed(studies):
-            why = "No method was given; the missing variances are imputed from the reported ones."
-            return MODELS["imputed"](), why
-        if studies.measure in (*RAW_MEANS, *SIZED_RATIOS):
-            why = "No method was given; Sangnawakij is used because variances are missing."
-            return MODELS["Sangnawakij"](), why
-    return MODELS[
-        "REML"
-    ](), "No method was given; REML is used because every study that is analysed has a variance."
+    _require_studies(studies)
+    name, why = _default(studies)
+    return MODELS[name](), Note("default-model", why)
+
+
+def _require_studies(studies: object) -> None:
+    if not isinstance(studies, Studies):
+        raise DataError(
+            f"fit() takes Studies, not {type(studies).__name__}. Use hetmodel.read, "
+            "Studies(effect, variance) or Studies.from_frame; for arrays of replicates, fit_many."
+        )
+
+
+def fit_of(subject: Studies | Fit, taker: str) -> Fit:
+    """For an analysis that takes either: the fit itself, or the default fit of the studies."""
+    if isinstance(subject, Studies):
+        return fit(subject)
+    expect_fit(subject, taker)
+    return subject
+
+
+@overload
+def fit(studies: Studies, method: Bayesian, *, like: str | None = None) -> Posterior: ...
+
+
+@overload
+def fit(studies: Studies, method: str | Model | None = None, *, like: str | None = None) -> Fit: ...
 
 
 def fit(studies: Studies, method: str | Model | None = None, *, like: str | None = None) -> Fit:
@@ -276,8 +327,8 @@ def fit(studies: Studies, method: str | Model | None = None, *, like: str | None
         name = model_named(method).name if method else None
         theirs, settings = program.model(studies, name)
         model = replace(model_named(theirs or method or "REML"), **settings)
-        found = model.fit(program.studies(studies, issubclass(model.family, Counted)))
-        if program.intervals["mu"] not in found.methods("mu"):
+        found = model.fit(program.studies(studies, COUNTS in model.family.offers))
+        if not program.has_counterpart(found):
             raise DataError(f"{like} has no counterpart of {found.model.name}. Leave out like.")
         return following(found, program.intervals_for(found.inference.family))
     if method is not None:

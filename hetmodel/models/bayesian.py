@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.bayes import idata, sampling
 from hetmodel.bayes.counts import GridPosterior
 from hetmodel.bayes.defaults import Priors, resolve
@@ -22,13 +23,13 @@ from hetmodel.errors import DataError, UnavailableError, choose, warn, whole_num
 from hetmodel.families import Family, Missing, family_of
 from hetmodel.families.clustered import Clustered
 from hetmodel.families.counts import Counts
-from hetmodel.inference.base import Inference
-from hetmodel.inference.moderators import Moderators
-from hetmodel.kernels.jit import Array
+from hetmodel.inference.design import Moderators
+from hetmodel.inference.registry import Inference
 from hetmodel.models import advice
 from hetmodel.models.base import Model
 from hetmodel.models.counts import GLMM, likelihood_of
 from hetmodel.models.multilevel import Multilevel
+from hetmodel.notes import Note, caution
 from hetmodel.results.base import Fits
 from hetmodel.results.fit import Fit
 from hetmodel.results.posterior import Posterior, Run, engine_text
@@ -67,7 +68,10 @@ class Bayesian(Model):
         0.89
     """
 
-    name, title, regression = "Bayesian", "Bayesian", PosteriorRegression
+    name = "Bayesian"
+    title = "Bayesian"
+    regression = PosteriorRegression
+    gives_posterior = True
 
     tau_prior: Any = None
     mu_prior: Any = None
@@ -99,8 +103,7 @@ class Bayesian(Model):
         return Multilevel(self.rho, self.shared_control)
 
     def _clustered(self, batch: Batch) -> bool:
-        codes = () if batch.cluster is None or self._counted else batch.cluster[0, :, 0]
-        return len(set(codes)) < len(codes)
+        return batch.has_clusters and not self._counted
 
     def family_among(self, studies: Studies) -> type[Family]:
         return Clustered if self._clustered(studies.batch) else self.family
@@ -195,9 +198,11 @@ class Bayesian(Model):
         return self.exact(batch, self._priors(batch))
 
     def for_batches(self, fit: Fit) -> Bayesian:
-        priors = fit.priors  # type: ignore[attr-defined]
-        chosen = {"tau_prior": priors.tau, "mu_prior": priors.mu, "sigma_prior": priors.sigma}
-        return replace(self, engine="exact", **chosen)
+        assert isinstance(fit, Posterior)
+        priors = fit.priors
+        return replace(
+            self, engine="exact", tau_prior=priors.tau, mu_prior=priors.mu, sigma_prior=priors.sigma
+        )
 
     def without_sampling(self) -> Bayesian:
         return replace(self, engine="exact")
@@ -205,16 +210,17 @@ class Bayesian(Model):
     def _seed(self) -> int:
         return int(np.random.default_rng().integers(2**31)) if self.seed is None else self.seed
 
-    def _fit(self, studies: Studies, batch: Batch, notes: tuple[str, ...]) -> Posterior:
+    def _fit(self, studies: Studies, batch: Batch, notes: tuple[Note, ...]) -> Posterior:
         if self.engine == "exact":
             return Posterior(self, studies, self.infer(batch), notes, Run(self.seed or 0))
         draws, run, notes = self._sample(studies, None, notes)
         return self.from_draws(studies, batch, draws, run, notes)
 
     def _sample(
-        self, studies: Studies, moderators: Array | None, notes: tuple[str, ...]
-    ) -> tuple[dict[str, Array], Run, tuple[str, ...]]:
-        batch, seed = studies.batch, self._seed()
+        self, studies: Studies, moderators: Array | None, notes: tuple[Note, ...]
+    ) -> tuple[dict[str, Array], Run, tuple[Note, ...]]:
+        batch = studies.batch
+        seed = self._seed()
         options = {"moderators": moderators, "whitened": True, "family": self.family_for(batch)}
         model = sampling.build_model(batch, self._priors(batch), studies.labels, **options)  # type: ignore[arg-type]
         # With no variances, tau and sigma trade off along a bent ridge that needs shorter steps.
@@ -231,7 +237,8 @@ class Bayesian(Model):
         diagnostics = idata.diagnose(draws, stats)
         if problems := diagnostics.problems:
             remedy = 'Take more draws, raise target_accept, or use engine="exact".'
-            notes = (*notes, warn(f"The sampler did poorly: {'; '.join(problems)}. {remedy}"))
+            text = f"The sampler did poorly: {'; '.join(problems)}. {remedy}"
+            notes = (*notes, warn(caution("poor-sampling", text)))
         return draws, Run(seed, software, diagnostics, stats), notes
 
     def from_draws(
@@ -240,7 +247,7 @@ class Bayesian(Model):
         batch: Batch,
         draws: dict[str, Array],
         run: Run,
-        notes: tuple[str, ...],
+        notes: tuple[Note, ...],
     ) -> Posterior:
         family = self.family_for(batch)
         draws = idata.complete(family, draws, np.random.default_rng([run.seed, 1]))
@@ -249,45 +256,55 @@ class Bayesian(Model):
         )
 
     def _contrasts(
-        self, studies: Studies, design: Moderators, notes: tuple[str, ...]
+        self, studies: Studies, design: Moderators, notes: tuple[Note, ...]
     ) -> Callable[[Array], Fit]:
         if not design.slopes:
             return Always(self._fit(studies, studies.batch, notes))
         if self._counted:
             raise DataError('With moderators, use GLMM, or Bayesian with likelihood="normal".')
-        notes = (
-            *notes,
-            "mu's prior is on the effect at the moderators' means; the slopes' priors are flat.",
-        )
+        text = "mu's prior is on the effect at the moderators' means; the slopes' priors are flat."
+        notes = (*notes, Note("priors-of-regression", text))
         if self.engine == "exact":
             return Contrasts(self, studies, design, None, Run(self.seed or 0), notes)
         centred = (design.matrix - design.centre)[:, 1:]
         return Contrasts(self, studies, design, *self._sample(studies, centred, notes))
 
-    def notes_on(self, fit: Any) -> list[str]:
+    def notes_on(self, fit: Fit) -> list[Note]:
+        assert isinstance(fit, Posterior)
         priors = fit.priors
-        notes = [f"Priors: {priors}."]
+        notes = [Note("priors", f"Priors: {priors}.")]
         if self._counted:
             notes += advice.common_events(fit.studies)
+            if fit.inference.family.uninformed[0]:
+                text = (
+                    "The counts all lie at one end of what is possible, so the mean and tau rest "
+                    "on their priors. Choose mu_prior and tau_prior yourself."
+                )
+                notes.append(caution("counts-at-an-end", text))
         elif fit.inference.batch.design is None:
-            notes += advice.sparse_counts(fit, 'likelihood="counts" (--likelihood counts)')
+            notes += advice.sparse_counts(fit, ("--likelihood", "counts"))
         else:
             notes += advice.sparse_counts(fit)
         if (self.rho or self.shared_control) and not self._clustered(fit.studies.batch):
-            notes.append("This fit has no clusters, so rho and shared_control are not used.")
+            text = "This fit has no clusters, so rho and shared_control are not used."
+            notes.append(Note("setting-not-used", text))
         if self.sigma_prior is not None and priors.sigma is None:
-            notes.append("No variance is missing, so the prior on sigma is not used.")
-        if clustered := self._clustered(fit.studies.batch):
+            text = "No variance is missing, so the prior on sigma is not used."
+            notes.append(Note("setting-not-used", text))
+        if self._clustered(fit.studies.batch):
             assumed = self.for_clusters().assumption
-            notes.append(f"The prior for tau is on each SD, between and within clusters. {assumed}")
-        if not clustered and priors.tau.cdf(fit.estimate("tau")) > 0.975:
-            notes.append(
+            text = f"The prior for tau is on each SD, between and within clusters. {assumed}"
+            notes.append(Note("clusters", text))
+        elif priors.tau.cdf(fit.estimate("tau")) > 0.975:
+            text = (
                 "tau's posterior lies in the far tail of its prior, which is holding it down. "
                 "See prior_sensitivity (hetmodel sensitivity)."
             )
+            notes.append(caution("prior-holds-tau-down", text))
         return notes
 
-    def describe(self, fit: Any) -> str:
+    def describe(self, fit: Fit) -> str:
+        assert isinstance(fit, Posterior)
         if self._clustered(fit.studies.batch):
             assumed = self.for_clusters().assumption
             return (
@@ -295,7 +312,7 @@ class Bayesian(Model):
                 f"priors, tau's being on each SD: {fit.priors.in_words()}. {assumed} "
                 f"{engine_text(fit)}"
             )
-        counts = f" and each study's {likelihood_of(fit.studies.measure)}" if self._counted else ""
+        counts = f" and each study's {likelihood_of(fit.scale)}" if self._counted else ""
         return (
             f"The model had normal random effects{counts}, with these priors: "
             f"{fit.priors.in_words()}. {engine_text(fit)}"
@@ -319,13 +336,15 @@ class Contrasts:
     design: Moderators
     draws: dict[str, Array] | None  # None for the exact engine
     run: Run
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def __call__(self, contrast: Array) -> Fit:
-        model, studies = self.model, self.studies
+        model = self.model
+        studies = self.studies
         batch = studies.batch.with_design(self.design.towards(contrast))
         if self.draws is None:
             return Posterior(model, studies, model.infer(batch), self.notes, self.run)
-        draws, away = dict(self.draws), (contrast - contrast[0] * self.design.centre)[1:]
+        draws = dict(self.draws)
+        away = (contrast - contrast[0] * self.design.centre)[1:]
         draws["mu"] = contrast[0] * draws["mu"] + draws.pop("slopes") @ away
         return model.from_draws(studies, batch, draws, self.run, self.notes)

@@ -3,44 +3,49 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.data.batch import Batch
+from hetmodel.data.measures import Measure
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.data.tables import batch_of_counts, with_tables
 from hetmodel.errors import choose
 from hetmodel.families import Family
-from hetmodel.families.counts import Counts, OneStep, Pooled, PooledRandom
-from hetmodel.inference.base import Inference
+from hetmodel.families.counts import Counts
+from hetmodel.families.parameters import Others
+from hetmodel.families.pooled import OneStep, Pooled, PooledRandom
 from hetmodel.inference.estimates import Estimates
-from hetmodel.kernels.jit import Array
+from hetmodel.inference.registry import Inference
 from hetmodel.models import advice
 from hetmodel.models.base import MODELS, Model
 from hetmodel.models.estimators import DerSimonianLaird
+from hetmodel.notes import Note, caution
 from hetmodel.results.base import Fits
 from hetmodel.results.fit import Fit
-from hetmodel.results.regression import Regression
 
 _LAWS = {
-    "OR": "hypergeometric likelihood, given its total of events",
-    "PLO": "binomial likelihood",
-    "IRLN": "Poisson likelihood",
+    "hypergeometric": "hypergeometric likelihood, given its total of events",
+    "conditional": "binomial likelihood, given its total of events",
+    "binomial": "binomial likelihood",
+    "Poisson": "Poisson likelihood",
 }
 
 
-def likelihood_of(measure: str) -> str:
-    return _LAWS.get(measure, "binomial likelihood, given its total of events")
+def likelihood_of(measure: Measure) -> str:
+    return _LAWS[measure.likelihood]
 
 
 class CountModel(Model):
+    is_general = False
+
     def prepare(self, studies: Studies, name: str | None = None) -> Studies:
         """The studies as this model sees them. A risk ratio learns from arms with only events."""
         expect_studies(studies, "fit")
-        if studies.measure == "RR":
+        if studies.scale.keeps_full_tables:
             studies = with_tables(studies, lambda events: events > 0)
         self.family.accept(studies, name or self.name)
         if (own := studies.record.origin.in_subgroups) is not None:
@@ -56,23 +61,6 @@ class CountModel(Model):
 
     def infer(self, batch: Batch) -> Inference:
         return Estimates(self.infer_family(batch), self)
-
-    def fit(self, studies: Studies) -> Fit:
-        """Fit one meta-analysis.
-
-        Args:
-            studies: The studies.
-        """
-        return super().fit(self.prepare(studies))
-
-    def regress(self, studies: Studies, moderators: str | Sequence[str]) -> Regression:
-        """Meta-regression from the counts.
-
-        Args:
-            studies: The studies.
-            moderators: As for `Model.regress`.
-        """
-        return super().regress(self.prepare(studies), moderators)
 
     def fit_many(
         self, effect: Any = None, variance: Any = None, *, measure: str = "OR", **counts: Any
@@ -106,7 +94,8 @@ class MantelHaenszel(CountModel):
         rules: "revman" adds 0.5 to the sums of a table with a zero cell; "metafor" does not.
     """
 
-    family, source = Pooled, "Mantel and Haenszel 1959"
+    family = Pooled
+    source = "Mantel and Haenszel 1959"
 
     random: bool = False  # type: ignore[misc]
     rules: str = "revman"
@@ -125,22 +114,21 @@ class MantelHaenszel(CountModel):
     def zero_cells_in(self, studies: Studies) -> str:
         if self.random:
             return Model.zero_cells_in(self, studies)
-        return (
-            "effects" if self.rules == "revman" and studies.measure in ("OR", "RR") else "nothing"
-        )
+        corrected = self.rules == "revman" and studies.scale.pooled in ("odds", "risks")
+        return "effects" if corrected else "nothing"
 
-    def notes_on(self, fit: Fit) -> list[str]:
+    def notes_on(self, fit: Fit) -> list[Note]:
         if self.random:
             return super().notes_on(fit)
         note = (
             "With no event in one arm of every study, or only events, these sums give no interval."
         )
-        return [note] * (not math.isfinite(fit.se))
+        return [] if math.isfinite(fit.se) else [caution("no-interval", note)]
 
     def infer_family(self, batch: Batch) -> Family:
         return (PooledRandom if self.random else Pooled)(batch, self.rules == "revman")
 
-    def estimate_variances(self, family: Family) -> tuple[Array, Array | None]:
+    def estimate_variances(self, family: Family) -> tuple[Array, Others]:
         if not self.random:
             return super().estimate_variances(family)
         return np.maximum((family.cochran - family.batch.df) / family.batch.common.trace, 0.0), None
@@ -169,13 +157,19 @@ MODELS.update({"MH": MantelHaenszel, "MH-random": RandomMantelHaenszel})
 class Peto(CountModel):
     """The one-step common odds ratio, for rare events, small effects and arms of equal size."""
 
-    name, title, source, family, random = "Peto", "Peto", "Yusuf et al. 1985", OneStep, False
+    name = "Peto"
+    title = "Peto"
+    source = "Yusuf et al. 1985"
+    family = OneStep
+    random = False
+    keeps_effects = False
 
-    def notes_on(self, fit: Fit) -> list[str]:
-        n1, n2 = fit.studies.n1, fit.studies.n2
+    def notes_on(self, fit: Fit) -> list[Note]:
+        n1 = fit.studies.n1
+        n2 = fit.studies.n2
         uneven = n1 is not None and n2 is not None and np.abs(np.log(n1 / n2)).max() > math.log(3)
         note = "Peto's odds ratio is biased for large effects, or where arms differ much in size."
-        return [note] * bool(uneven or abs(fit.mu) > 1)
+        return [caution("peto-biased", note)] if uneven or abs(fit.mu) > 1 else []
 
     def describe(self, fit: Fit) -> str:
         return (
@@ -188,21 +182,22 @@ class Peto(CountModel):
 class GLMM(CountModel):
     """Maximum likelihood from the counts themselves, for OR, RR, IRR, PLO and IRLN."""
 
-    name, title, family = "GLMM", "GLMM", Counts
+    name = "GLMM"
+    title = "GLMM"
+    family = Counts
     source: ClassVar[str] = "Stijnen et al. 2010"
 
     @property
     def restricted(self) -> bool:
         return False
 
-    def estimate_variances(self, family: Family) -> tuple[Array, Array | None]:
+    def estimate_variances(self, family: Family) -> tuple[Array, Others]:
         return family.maximise(False)
 
     def tau2_variance(self, estimates: Estimates) -> Array:
-        assert isinstance(estimates.family, Counts)
-        return estimates.family.surface(estimates.tau2[:, None])[8, :, 0]
+        return estimates.family.count_layers(estimates.tau2[:, None]).tau2_variance[:, 0]
 
-    def notes_on(self, fit: Fit) -> list[str]:
+    def notes_on(self, fit: Fit) -> list[Note]:
         notes = []
         if fit.inference.batch.design is not None:
             family = fit.inference.family
@@ -222,10 +217,13 @@ class GLMM(CountModel):
                 "tau2 is infinite, so there is no mean: the counts lie at both ends of what is "
                 'possible. A prior can bound it: Bayesian(likelihood="counts").'
             )
-        return [*notes, *advice.common_events(fit.studies)]
+        return [
+            *(caution("counts-at-an-end", text) for text in notes),
+            *advice.common_events(fit.studies),
+        ]
 
     def describe(self, fit: Fit) -> str:
-        law = likelihood_of(fit.studies.measure)
+        law = likelihood_of(fit.scale)
         return (
             f"The model had normal random effects and each study's {law}, with no continuity "
             f"correction, and was fitted by maximum likelihood ({self.source})."

@@ -11,14 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from hetmodel.arrays import Array, quiet
 from hetmodel.data.batch import Batch
 from hetmodel.errors import DataError, warn
 from hetmodel.families import Known
 from hetmodel.families.information import information, quadratic_form_variance, trace_product
-from hetmodel.inference.base import quiet
 from hetmodel.inference.estimates import Estimates
-from hetmodel.inference.variance_intervals import invert_q
-from hetmodel.kernels.jit import Array
+from hetmodel.inference.intervals.variance import invert_q
 from hetmodel.models.base import Model
 from hetmodel.results.fit import Fit
 
@@ -27,7 +26,9 @@ from hetmodel.results.fit import Fit
 class DerSimonianLaird(Model):
     """tau2 = max(0, (Q - df) / (S_1 - S_2 / S_1))."""
 
-    name, title, source = "DL", "DerSimonian-Laird", "DerSimonian and Laird 1986"
+    name = "DL"
+    title = "DerSimonian-Laird"
+    source = "DerSimonian and Laird 1986"
 
     def estimate_tau2(self, batch: Batch) -> Array:
         return np.maximum((batch.common.q - batch.df) / batch.common.trace, 0.0)
@@ -52,7 +53,9 @@ class _Likelihood(Model):
 class REML(_Likelihood):
     """The global maximum of the restricted likelihood over tau2 >= 0."""
 
-    name, title, source = "REML", "REML", "Viechtbauer 2005"
+    name = "REML"
+    title = "REML"
+    source = "Viechtbauer 2005"
     restricted = True
 
 
@@ -60,7 +63,9 @@ class REML(_Likelihood):
 class ML(_Likelihood):
     """The global maximum of the likelihood over tau2 >= 0."""
 
-    name, title, source = "ML", "maximum likelihood", "Hardy and Thompson 1996"
+    name = "ML"
+    title = "maximum likelihood"
+    source = "Hardy and Thompson 1996"
     restricted = False
 
 
@@ -68,7 +73,9 @@ class ML(_Likelihood):
 class PauleMandel(Model):
     """The tau2 at which the generalised Q equals df, or 0."""
 
-    name, title, source = "PM", "Paule-Mandel", "Paule and Mandel 1982"
+    name = "PM"
+    title = "Paule-Mandel"
+    source = "Paule and Mandel 1982"
 
     def estimate_tau2(self, batch: Batch) -> Array:
         return invert_q(batch, batch.df)[:, 0]
@@ -86,7 +93,9 @@ def _unweighted_squares(batch: Batch) -> Array:
 class Hedges(Model):
     """The variance of the effects less their mean sampling variance, or 0."""
 
-    name, title, source = "HE", "Hedges", "Hedges 1983"
+    name = "HE"
+    title = "Hedges"
+    source = "Hedges 1983"
 
     def estimate_tau2(self, batch: Batch) -> Array:
         with quiet():
@@ -101,7 +110,9 @@ class Hedges(Model):
 class HunterSchmidt(Model):
     """tau2 = max(0, (Q - k) / S_1)."""
 
-    name, title, source = "HS", "Hunter-Schmidt", "Hunter and Schmidt 2004"
+    name = "HS"
+    title = "Hunter-Schmidt"
+    source = "Hunter and Schmidt 2004"
 
     def estimate_tau2(self, batch: Batch) -> Array:
         return np.maximum((batch.common.q - batch.k) / batch.common.weight, 0.0 * batch.df)
@@ -117,7 +128,9 @@ class HunterSchmidt(Model):
 class SidikJonkman(Model):
     """tau2 = t Q(t) / df, where t is the mean squared deviation of the effects."""
 
-    name, title, source = "SJ", "Sidik-Jonkman", "Sidik and Jonkman 2005"
+    name = "SJ"
+    title = "Sidik-Jonkman"
+    source = "Sidik and Jonkman 2005"
 
     @staticmethod
     def _start(batch: Batch) -> Array:
@@ -137,7 +150,9 @@ class SidikJonkman(Model):
 class CommonEffect(Model):
     """Inverse-variance weights, with tau2 held at 0."""
 
-    name, title, random = "common", "Common effect", False
+    name = "common"
+    title = "Common effect"
+    random = False
 
     def estimate_tau2(self, batch: Batch) -> Array:
         return np.where(batch.k > 0, 0.0, np.nan)
@@ -176,7 +191,8 @@ class Estimator(Model):
     def estimate_tau2(self, batch: Batch) -> Array:
         if batch.design is not None:
             raise DataError("Your own estimator is not told of moderators, so it cannot regress.")
-        variance, tau2 = Known(batch).variances(None), np.full(len(batch), np.nan)
+        variance = Known(batch).variances(None)
+        tau2 = np.full(len(batch), np.nan)
         if self.vectorised:
             tau2[:] = self.function(batch.effect, variance)
         failures: list[Exception] = []

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from hetmodel._frozen import lazy
+from hetmodel.arrays import Array
 from hetmodel.data.batch import Batch
+from hetmodel.data.measures import Source
+from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, plural
-from hetmodel.families import Known
 from hetmodel.families.imputed import Filled
 from hetmodel.inference.estimates import Estimates
-from hetmodel.kernels.jit import Array
-from hetmodel.models.base import Model, model_named
+from hetmodel.models.base import Model, default_model, model_named
+from hetmodel.notes import Note
 from hetmodel.results.fit import Fit
 
 _SMALL_ARMS = (
@@ -32,12 +34,14 @@ class Imputed(Model):
         method: The estimator of tau2, such as "REML" or "DL".
     """
 
-    name, family = "imputed", Filled
+    name = "imputed"
+    family = Filled
+    is_general = False
 
     method: str | Model = "REML"
 
     def __post_init__(self) -> None:
-        if self._inner.family is not Known or not self._inner.random:
+        if not (self._inner.takes_plain_effects and self._inner.random):
             raise DataError(
                 f"Imputed takes an estimator of tau2 for known variances, such as REML or DL, "
                 f"not {self._inner.name}."
@@ -61,15 +65,27 @@ class Imputed(Model):
     def tau2_variance(self, estimates: Estimates) -> Array:
         return self._inner.tau2_variance(estimates)
 
-    def notes_on(self, fit: Fit) -> list[str]:
+    def stand_in(self, studies: Studies) -> tuple[Model, str] | None:
+        batch = studies.batch
+        if batch.can_impute or not (batch.any_missing and studies.scale.may_lack_variances):
+            return None
+        return default_model(studies)[0], "too few variances to impute from"
+
+    def notes_on(self, fit: Fit) -> list[Note]:
         if not (count := fit.studies.variance_source.count("missing")):
-            return [f"Every study reports its variance, so this is {self._inner.name}."]
-        small = fit.studies.measure in ("OR", "RR") and np.nanmax(fit.inference.batch.unit) > 0.04  # type: ignore[arg-type]
-        return [_SMALL_ARMS] * bool(small and fit.k >= 10) + [
+            text = f"Every study reports its variance, so this is {self._inner.name}."
+            return [Note("nothing-missing", text)]
+        notes = []
+        unit = fit.inference.batch.unit
+        assert unit is not None
+        if fit.scale.source is Source.TWO_RISKS and np.nanmax(unit) > 0.04 and fit.k >= 10:
+            notes.append(Note("small-arms", _SMALL_ARMS))
+        text = (
             f"The variance of {plural(count)} is imputed from the others, in proportion to "
             "1/n1 + 1/n2. If theirs are larger on the whole, tau2 is overstated: see "
             "missing_sensitivity (hetmodel sensitivity)."
-        ]
+        )
+        return [*notes, Note("variances-imputed", text)]
 
     def describe(self, fit: Fit) -> str:
         imputed = (
@@ -77,4 +93,4 @@ class Imputed(Model):
             "reported "
             "variances to that quantity."
         )
-        return self._inner.describe(fit) + imputed * bool(fit.inference.family.fitted[0])
+        return self._inner.describe(fit) + (imputed if fit.inference.family.fitted[0] else "")

@@ -11,12 +11,13 @@ from hetmodel.bayes import compat, idata
 from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.posterior import SampledPosterior
 from hetmodel.errors import DataError, notes_only
-from hetmodel.inference.moderators import Moderators, is_harmless
+from hetmodel.inference.design import Moderators, is_harmless
 from hetmodel.models.bayesian import Always, Bayesian, Contrasts
 from hetmodel.results import storage
 from hetmodel.results.base import following
 from hetmodel.results.posterior import Posterior, Run
 from hetmodel.results.posterior_regression import PosteriorRegression
+from hetmodel.results.stored_notes import notes_from
 
 
 def _diagnostics(found: dict[str, Any] | None) -> idata.Diagnostics | None:
@@ -42,7 +43,9 @@ def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
         {name: storage.decode(value) for name, value in about[part].items()}
         for part in ("model", "priors")
     )
-    model, notes, design = Bayesian(**settings), tuple(about["notes"]), None
+    model = Bayesian(**settings)
+    notes = notes_from(about)
+    design = None
     used |= {name: tuple(used[name]) for name in ("defaults", "from_data")}
     run = Run(
         about["seed"],
@@ -61,7 +64,8 @@ def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
             design = Moderators(studies, moderators)
 
     def draws(*names: str) -> dict[str, Any]:
-        stored, names = groups["posterior"], ("mu", "tau", "sigma", "tau_within", *names)
+        stored = groups["posterior"]
+        names = ("mu", "tau", "sigma", "tau_within", *names)
         return {name: stored[name].values for name in names if name in stored}
 
     found: Any
@@ -71,7 +75,8 @@ def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
             model, studies, design, Contrasts(model, studies, design, sampled, run, notes)
         )
     else:
-        batch, priors = studies.batch, Priors(**used)
+        batch = studies.batch
+        priors = Priors(**used)
         inference = (
             model.exact(batch, priors)
             if model.engine == "exact"

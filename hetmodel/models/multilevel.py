@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.data.batch import Batch, make_batch
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, choose, listing
 from hetmodel.families import Family
 from hetmodel.families.clustered import Clustered
-from hetmodel.inference.base import Inference
+from hetmodel.families.parameters import Others
 from hetmodel.inference.estimates import Estimates
-from hetmodel.kernels.jit import Array
-from hetmodel.models.base import Model
+from hetmodel.inference.registry import Inference
+from hetmodel.models.base import MODELS, Model
+from hetmodel.notes import Note, caution
 from hetmodel.results.base import Fits
 from hetmodel.results.fit import Fit
 
@@ -31,7 +33,10 @@ class Multilevel(Model):
         method: "REML" or "ML".
     """
 
-    name, source, family = "multilevel", "Konstantopoulos 2011", Clustered
+    name = "multilevel"
+    source = "Konstantopoulos 2011"
+    family = Clustered
+    is_general = False
 
     rho: float = 0.0
     shared_control: bool = False
@@ -71,8 +76,7 @@ class Multilevel(Model):
         return self.fit_batch(make_batch(effect, variance, measure, cluster=cluster, **others))
 
     def family_for(self, batch: Batch) -> Clustered:
-        assert batch.cluster is not None
-        if self.shared_control and np.isnan(batch.cluster[..., 2]).any():
+        if self.shared_control and np.isnan(batch.structure.control_variance).any():
             raise DataError(
                 "shared_control needs every control arm's counts, or its mean, SD and size. Give "
                 "them, or assume a correlation, such as rho=0.5."
@@ -82,36 +86,39 @@ class Multilevel(Model):
     def infer(self, batch: Batch) -> Inference:
         return Estimates(self.family_for(batch), self)
 
-    def for_clusters(self) -> Model:
+    def for_clusters(self) -> Multilevel:
         return self
 
-    def estimate_variances(self, family: Family) -> tuple[Array, Array | None]:
+    def stand_in(self, studies: Studies) -> tuple[Model, str] | None:
+        return None if studies.has_clusters else (MODELS["REML"](), "one effect in every cluster")
+
+    def estimate_variances(self, family: Family) -> tuple[Array, Others]:
         return family.maximise(self.restricted)
 
-    def _fit(self, studies: Studies, batch: Batch, notes: tuple[str, ...]) -> Fit:
+    def _fit(self, studies: Studies, batch: Batch, notes: tuple[Note, ...]) -> Fit:
         if np.isnan((fit := super()._fit(studies, batch, notes)).tau2):
             raise DataError("There must be more clusters than coefficients. Leave out a moderator.")
         return fit
 
-    def notes_on(self, fit: Fit) -> list[str]:
-        assert fit.studies.cluster is not None
-        assert fit.studies.batch.cluster is not None
-        count, control = (
-            len(set(fit.studies.cluster)),
-            fit.studies.batch.cluster[0, :, 1].astype(int),
-        )
-        notes = [f"The {fit.k} effects are in {count} clusters. {self.assumption}"]
-        notes += ["Caution: with fewer than five clusters, all intervals are rough."] * (count < 5)
-        sharing = dict.fromkeys(
-            np.array(fit.studies.cluster)[np.bincount(control)[control] > 1].tolist()
-        )
+    def notes_on(self, fit: Fit) -> list[Note]:
+        clusters = np.array(fit.studies.cluster)
+        count = len(set(clusters))
+        text = f"The {fit.k} effects are in {count} clusters. {self.assumption}"
+        notes = [Note("clusters", text)]
+        if count < 5:
+            text = "With fewer than five clusters, all intervals are rough."
+            notes.append(caution("few-clusters", text, marked=True))
+        control = fit.studies.batch.structure.control.astype(int)
+        sharing = dict.fromkeys(clusters[np.bincount(control)[control] > 1].tolist())
         if sharing and not self.shared_control:
-            notes.append(
+            text = (
                 f"Rows of {listing(sharing)} seem to share a control arm. Use shared_control=True "
                 "(--shared-control), or combine_arms (--combine-arms)."
             )
+            notes.append(caution("control-ignored", text, remedy=("--shared-control",)))
         if self.shared_control and not sharing:
-            notes.append("No two rows of a cluster have the same control arm.")
+            text = "No two rows of a cluster have the same control arm."
+            notes.append(Note("setting-not-used", text))
         return notes
 
     @property

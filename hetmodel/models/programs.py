@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from hetmodel.data.conversions import pooled_variance
+from hetmodel.data.measures import Source
 from hetmodel.data.places import Exclusion
 from hetmodel.data.studies import Studies
 from hetmodel.data.tables import with_tables
 from hetmodel.errors import DataError
 from hetmodel.families.base import CLUSTERS, Family
+from hetmodel.notes import Note
+from hetmodel.results.fit import Fit
 
 
 def _any_known(studies: Studies) -> bool:
@@ -23,6 +26,7 @@ def _any_known(studies: Studies) -> bool:
 class Metafor:
     name = "metafor"
     intervals: Mapping[str, str] = {"mu": "wald", "prediction": "normal"}
+    remark = "The studies and defaults are metafor's; its default intervals cover less than ours."
 
     def model(self, studies: Studies, method: str | None) -> tuple[str | None, dict[str, Any]]:
         """Its counterpart of the method, if that is another, with its settings."""
@@ -33,6 +37,9 @@ class Metafor:
         known = studies.record.pick(~np.isnan(studies.variance)) if _any_known(studies) else studies
         return "multilevel" if known.has_clusters else "REML", {}
 
+    def has_counterpart(self, fit: Fit) -> bool:
+        return self.intervals["mu"] in fit.methods("mu")
+
     def intervals_for(self, family: Family) -> Mapping[str, str]:
         """With clusters, metafor's confint profiles each variance."""
         if CLUSTERS not in family.offers:
@@ -41,15 +48,13 @@ class Metafor:
 
     def studies(self, studies: Studies, takes_counts: bool) -> Studies:
         """Without those that have no variance, and with the tables of counts that it keeps."""
-        origin, known = studies.record.origin, ~np.isnan(studies.variance)
+        origin = studies.record.origin
+        known = ~np.isnan(studies.variance)
         if not _any_known(studies):
             raise DataError(f"No study has a variance, which {self.name} needs. Leave out like.")
         why = f"it has no variance, which {self.name} needs"
         out = tuple(Exclusion(x, why) for x in np.array(studies.labels)[~known].tolist())
-        note = (
-            f"The studies and defaults are {self.name}'s; its default intervals cover less than "
-            "ours."
-        )
+        note = Note("like-another-program", self.remark)
         origin = replace(origin, excluded=origin.excluded + out, notes=(*origin.notes, note))
         if origin.in_subgroups is not None:
             origin = replace(origin, in_subgroups=self.studies(origin.in_subgroups, takes_counts))
@@ -65,17 +70,21 @@ class RevMan5(Metafor):
 
     name = "RevMan 5"
     intervals: Mapping[str, str] = {"mu": "wald"}
+    remark = (
+        "The studies and the intervals follow RevMan 5, and so does the model unless another was "
+        "named. Its default intervals cover less than ours."
+    )
 
     def model(self, studies: Studies, method: str | None) -> tuple[str | None, dict[str, Any]]:
         if method not in (None, "common"):
             return None, {}
         pooling, model = studies.record.origin.stated or ("", "")
         common = method == "common" or model.startswith("FIX")
-        if studies.measure == "OR" and pooling.startswith("PETO"):
+        if studies.scale.pooled == "odds" and pooling.startswith("PETO"):
             return "Peto", {}
         counts = studies.batch.counts
         if (
-            studies.measure in ("OR", "RR", "RD")
+            studies.scale.source is Source.TWO_RISKS
             and counts is not None
             and not np.isnan(counts).any()
             and not pooling.startswith("I")
@@ -84,13 +93,16 @@ class RevMan5(Metafor):
         return "common" if common or pooling.startswith(("PETO", "EXP")) else "DL", {}
 
     def _adjusted(self, studies: Studies) -> Studies:
-        each, own = studies.record.each, {}
-        if studies.measure == "RR":
+        each = studies.record.each
+        own = {}
+        if studies.scale.keeps_full_tables:
             return with_tables(studies, lambda events: events > 0)
-        if studies.measure == "RD" and "events1" in each:  # its 0.5 enters only the variance
+        if studies.scale.pooled == "differences" and "events1" in each:
+            # Its 0.5 enters only the variance.
             own["effect"] = each["events1"] / each["n1"] - each["events2"] / each["n2"]
-        if studies.measure == "SMD" and each.keys() >= {"sd1", "sd2", "mean1", "mean2", "n1"}:
-            n1, n2 = each["n1"], each["n2"]
+        if studies.scale.standardised and each.keys() >= {"sd1", "sd2", "mean1", "mean2", "n1"}:
+            n1 = each["n1"]
+            n2 = each["n2"]
             sd = np.sqrt(pooled_variance(each["sd1"] ** 2, n1, each["sd2"] ** 2, n2))
             g = (each["mean1"] - each["mean2"]) / sd * (1.0 - 3.0 / (4.0 * (n1 + n2) - 9.0))
             own = {"effect": g, "variance": 1.0 / n1 + 1.0 / n2 + 0.5 * g * g / (n1 + n2 - 3.94)}

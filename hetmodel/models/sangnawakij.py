@@ -8,18 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.data.batch import Batch
 from hetmodel.data.studies import Studies
 from hetmodel.errors import ConvergenceError, DataError, choose, warn
 from hetmodel.families import Family
 from hetmodel.families.missing import Missing, require_sized
-from hetmodel.inference.base import Inference
+from hetmodel.families.parameters import Others
 from hetmodel.inference.estimates import Estimates
 from hetmodel.inference.numerics import t_value
-from hetmodel.kernels.fixed_point import fixed_point
-from hetmodel.kernels.jit import Array
-from hetmodel.kernels.likelihood import SAME_SIZE
+from hetmodel.inference.registry import Inference
+from hetmodel.kernels.missing.fixed_point import fixed_point
+from hetmodel.kernels.normal.likelihood import SAME_SIZE
 from hetmodel.models.base import Model
+from hetmodel.notes import Note, caution
 from hetmodel.output.render import number
 from hetmodel.results.fit import Fit, noted
 
@@ -70,7 +72,9 @@ class Sangnawakij(Model):
         -1.91
     """
 
-    name, title, source = "Sangnawakij", "Sangnawakij", "Sangnawakij et al. 2019"
+    name = "Sangnawakij"
+    title = "Sangnawakij"
+    source = "Sangnawakij et al. 2019"
     family = Missing
 
     reml: bool = False
@@ -102,15 +106,16 @@ class Sangnawakij(Model):
         frame = pd.DataFrame(trace[: int(steps) + 1], columns=["mu", "sigma2", "tau2"])
         return Iteration(mu, sigma2, tau2, int(steps), bool(settled), frame.rename_axis("step"))
 
-    def _accept(self, studies: Studies) -> tuple[str, ...]:
+    def _accept(self, studies: Studies) -> tuple[Note, ...]:
         if self.ignore_variances and isinstance(studies, Studies):
             blind = studies.record.changed(variance=np.full(studies.k, np.nan))
             Missing.accept_batch(blind.batch, self.name)
-            return ("Reported variances are ignored, as asked.", *super()._accept(blind))
+            note = Note("variances-ignored", "Reported variances are ignored, as asked.")
+            return (note, *super()._accept(blind))
         return super()._accept(studies)
 
     def _prepare(self, batch: Batch) -> Batch:
-        require_sized(batch.measure, self.name)
+        require_sized(batch, self.name)
         if self.ignore_variances:
             batch = batch.without_variances()
             Missing.accept_batch(batch, self.name)
@@ -119,18 +124,18 @@ class Sangnawakij(Model):
     def infer(self, batch: Batch) -> Inference:
         return super().infer(self._prepare(batch))
 
-    def estimate_variances(self, family: Family) -> tuple[Array, Array | None]:
+    def estimate_variances(self, family: Family) -> tuple[Array, Others]:
         best = family.maximise(self.reml)
         if self.solver == "global":
             return best
         _, sigma2, tau2, _, settled = iterate_batch(family.batch)
         valid = (settled == 1) & (sigma2 >= 0) & (tau2 >= 0) & ~np.isnan(best[0])
-        return np.where(valid, tau2, np.nan), np.where(valid, sigma2, np.nan)
+        return np.where(valid, tau2, np.nan), {"sigma2": np.where(valid, sigma2, np.nan)}
 
     def tau2_variance(self, e: Estimates) -> Array:
         return e.variance_covariance[:, 1, 1]
 
-    def _fit(self, studies: Studies, batch: Batch, notes: tuple[str, ...]) -> Fit:
+    def _fit(self, studies: Studies, batch: Batch, notes: tuple[Note, ...]) -> Fit:
         fit = super()._fit(studies, batch, notes)
         batch = fit.inference.batch
         if math.isnan(fit.tau2) and studies.k > 1:
@@ -146,41 +151,47 @@ class Sangnawakij(Model):
         best = Fit(solver, studies, solver.infer(batch))
         if best.log_likelihood > fit.log_likelihood + 1e-6:
             note = "The iteration settled below the likelihood's maximum. Use the default solver."
-            return noted(fit, warn(note))
+            return noted(fit, warn(caution("below-the-maximum", note)))
         return fit
 
-    def notes_on(self, fit: Fit) -> list[str]:
+    def why_idle(self, studies: Studies) -> str | None:
+        if self == Sangnawakij() and studies.scale.sized and not studies.batch.any_missing:
+            return f"For {studies.measure} it is of use only where variances are missing."
+        return None
+
+    def notes_on(self, fit: Fit) -> list[Note]:
         batch = fit.inference.batch
         if not fit.inference.family.fitted[0]:
             same = "REML" if self.reml else "ML"
-            return [f"Every study reports its variance, so the estimates are those of {same}."]
+            text = f"Every study reports its variance, so the estimates are those of {same}."
+            return [Note("nothing-missing", text)]
         if fit.k == 1:
             return []
         assert batch.unit is not None
-        notes = []
+        texts = {}
         if batch.missing[0] == fit.k and batch.unit.max() < 1.5 * batch.unit.min():
-            notes.append(
+            texts["sizes-nearly-equal"] = (
                 "The sample sizes are nearly equal, so tau2 and sigma2 are hard to tell apart."
             )
         if fit.sigma2 == 0:
-            notes.append(
+            texts["sigma2-zero"] = (
                 "sigma2 is estimated as 0, on the boundary: all the spread is put down to "
                 "heterogeneity, so shares such as I2 are 100%. Report their intervals, not these "
                 "values."
             )
         share = fit.interval("J2") if "I2_A" in fit.quantities else None
         if share and share.upper - share.lower > 0.9:
-            notes.append(
+            texts["share-unknown"] = (
                 "The interval for J2 spans almost all of 0 to 100%: the data cannot say how much "
                 "of the spread is heterogeneity. The interval for the mean allows for this."
             )
-        return notes
+        return [Note(code, text) for code, text in texts.items()]
 
     def describe(self, fit: Fit) -> str:
         return (
             "The model had normal random effects. Where a study's variance was missing, it was "
             "taken as one variance, common to all studies, divided by the effective sample size; "
-            f"that variance and tau2 were estimated by {'restricted ' * self.reml}maximum "
+            f"that variance and tau2 were estimated by {'restricted ' if self.reml else ''}maximum "
             f"likelihood ({self.source})."
         )
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import Any
 
 from hetmodel.errors import DataError, expect, whole_number
 from hetmodel.output import office
 from hetmodel.output.render import Bullets, Grid
-from hetmodel.output.tables import captions, frame_of
+from hetmodel.output.tables import Tabular, captions, frame_of
 from hetmodel.output.words import for_readers
 from hetmodel.output.write import as_dict, check_target, csv_text, input_of, json_text, write_bytes
 
@@ -22,15 +21,15 @@ def check_digits(digits: int | None) -> int | None:
     return digits
 
 
-def _grid(result: Any, digits: int | None, natural: bool) -> Grid:
+def _grid(result: Tabular, digits: int | None, natural: bool) -> Grid:
     return Grid.of(frame_of(result, natural), check_digits(digits))
 
 
-def to_markdown(result: Any, *, digits: int | None = None, natural: bool = False) -> str:
+def to_markdown(result: Tabular, *, digits: int | None = None, natural: bool = False) -> str:
     """A table as Markdown.
 
     Args:
-        result: Anything with a `table()`, or a DataFrame.
+        result: Tabularthing with a `table()`, or a DataFrame.
         digits: Decimal places. By default, four significant figures.
         natural: Give means and predictions as ratios, proportions or correlations, not as their
             logs.
@@ -38,11 +37,11 @@ def to_markdown(result: Any, *, digits: int | None = None, natural: bool = False
     return _grid(result, digits, natural).markdown()
 
 
-def to_latex(result: Any, *, digits: int | None = None, natural: bool = False) -> str:
+def to_latex(result: Tabular, *, digits: int | None = None, natural: bool = False) -> str:
     """A table as a LaTeX tabular, for the booktabs package.
 
     Args:
-        result: Anything with a `table()`, or a DataFrame.
+        result: Tabularthing with a `table()`, or a DataFrame.
         digits: Decimal places. By default, four significant figures.
         natural: Give means and predictions as ratios, proportions or correlations, not as their
             logs.
@@ -62,7 +61,7 @@ def check_export(path: str | os.PathLike[str], *inputs: Path | None) -> str:
 
 
 def export(
-    result: Any,
+    result: Tabular,
     path: str | os.PathLike[str],
     *,
     digits: int | None = None,

@@ -25,7 +25,8 @@ def workbook(frame: Any, notes: Sequence[str], digits: int | None) -> bytes:
         raise DataError("The table is too large for Excel. Write it as .csv.")
     content = io.BytesIO()
     with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
-        sheet, bold = book.add_worksheet("Table"), book.add_format({"bold": True, "bottom": 1})
+        sheet = book.add_worksheet("Table")
+        bold = book.add_format({"bold": True, "bottom": 1})
         fixed = book.add_format({"num_format": f"{0:.{3 if digits is None else digits}f}"})
         for at, (name, column) in enumerate(frame.items()):
             _write_text(sheet, 0, at, printable(str(name)), bold)
@@ -83,19 +84,24 @@ class Document:
 
         self._for_pasting = for_pasting
         self._made = made = docx.Document()
-        page, size = made.sections[0], (297, 210) if landscape else (210, 297)
+        page = made.sections[0]
+        size = (297, 210) if landscape else (210, 297)
         page.page_width, page.page_height = map(Mm, size)
         page.orientation = int(landscape)  # type: ignore[assignment]
         page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = Mm(18)
         self.width, self.height = ((x - 36) / 25.4 for x in size)  # in inches
         normal = made.styles["Normal"]
-        normal.font.name, normal.font.size = "Calibri", Pt(10)
+        normal.font.name = "Calibri"
+        normal.font.size = Pt(10)
         normal.paragraph_format.space_after = Pt(6)
         cell = made.styles.add_style("Cell", 1)
-        cell.base_style, cell.font.size = normal, Pt(8)
+        cell.base_style = normal
+        cell.font.size = Pt(8)
         cell.paragraph_format.space_after = cell.paragraph_format.space_before = Pt(1)
         about = made.core_properties
-        about.title, about.author, about.comments = printable(title)[:255], "", ""
+        about.title = printable(title)[:255]
+        about.author = ""
+        about.comments = ""
 
     def heading(self, text: str, level: int, new_page: bool = False) -> None:
         self._made.add_heading(printable(text), level).paragraph_format.page_break_before = new_page
@@ -124,7 +130,8 @@ class Document:
         from docx.shared import Inches
 
         rows = [[printable(row[at]) for at in columns] for row in (grid.header, *grid.rows)]
-        table, right = self._made.add_table(0, len(columns), "Table Grid"), grid.numeric()
+        table = self._made.add_table(0, len(columns), "Table Grid")
+        right = grid.numeric()
         texts = list(zip(*rows, strict=True))
         least = np.array(
             [0.2 + 0.065 * min(max(map(len, " ".join(x).split()), default=1), 20) for x in texts]
@@ -134,7 +141,8 @@ class Document:
         )
         widths = least + spare * np.clip((self.width - least.sum()) / max(spare.sum(), 1e-9), 0, 1)
         widths *= min(1.0, self.width / widths.sum())
-        table.autofit, style = False, self._made.styles["Cell"].style_id
+        table.autofit = False
+        style = self._made.styles["Cell"].style_id
         for column, width in zip(table.columns, widths, strict=True):
             column.width = Inches(width)
         for number, line in enumerate(rows):
@@ -143,7 +151,8 @@ class Document:
                 row._tr.get_or_add_trPr().append(OxmlElement(mark))
             for cell, text, at in zip(row.cells, line, columns, strict=True):
                 paragraph = cell.paragraphs[0]
-                paragraph._p.style, paragraph.alignment = style, 2 if right[at] else 0
+                paragraph._p.style = style
+                paragraph.alignment = 2 if right[at] else 0
                 # Other columns may hold the user's own text.
                 is_result = number > 0 and at > 0 and (right[at] or " to " in text)
                 typeset = is_result and not self._for_pasting

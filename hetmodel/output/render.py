@@ -36,7 +36,7 @@ def digits_for(*values: float, least: int = 3) -> int:
 def with_error(value: float, error: float) -> str:
     """Such as "0.9480 (0.0022)": to the second figure of the error."""
     if not (math.isfinite(value) and 1e-7 < error < 1e7):
-        return number(value) + f" ({number(error, 2)})" * math.isfinite(value + error)
+        return number(value) + (f" ({number(error, 2)})" if math.isfinite(value + error) else "")
     decimals = max(1 - math.floor(math.log10(error)), 0)
     return f"{value:z.{decimals}f} ({error:.{decimals}f})"
 
@@ -56,6 +56,10 @@ def p_value(p: float) -> str:
     if math.isnan(p):
         return "no p-value"
     return "p < 0.0001" if p < 1e-4 else f"p = {number(p, 2)}"
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def level_text(level: float) -> str:

@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
 from hetmodel.errors import DataError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class HasTable(Protocol):
+    def table(self) -> pd.DataFrame: ...
+
+
+Tabular: TypeAlias = "HasTable | pd.DataFrame"
+HOW_TO_SEE_ALL = "For every measure, use --all (summary(all=True) in Python)."
 _EFFECTS = ("mu", "prediction")
 _COLUMNS = [x + end for x in _EFFECTS for end in ("", "_lower", "_upper", "_without")]
 _LIMITS = ["estimate", "lower", "upper"]
 
 
-def frame_of(result: Any, natural: bool = False) -> Any:
+def frame_of(result: Tabular, natural: bool = False) -> pd.DataFrame:
     """With a named index as its first column."""
     if not (hasattr(result, "itertuples") or callable(getattr(result, "table", None))):
         raise DataError(
@@ -21,25 +31,27 @@ def frame_of(result: Any, natural: bool = False) -> Any:
             "comparison or a DataFrame."
         )
     if hasattr(result, "itertuples"):
-        frame = result
+        frame: pd.DataFrame = result
     else:
         frame = natural_table(result) if natural else result.table()
     return frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame
 
 
-def studies_of(result: Any) -> Any:
+def studies_of(result: Tabular) -> Any:
     studies = None if hasattr(result, "itertuples") else getattr(result, "studies", result)
     return studies if hasattr(studies, "record") else None
 
 
-def natural_table(result: Any) -> Any:
+def natural_table(result: Any) -> pd.DataFrame:
     """Means and predictions as ratios, proportions or correlations; each says what it now is."""
     if hasattr(result, "results"):
         return result.table(natural_table)
-    frame, studies = result.table(), studies_of(result)
+    frame = result.table()
+    studies = studies_of(result)
     if studies is None or not studies.scale.transform:
         return frame
-    scale, frame = getattr(result, "scale", studies.scale), frame.copy()
+    scale = getattr(result, "scale", studies.scale)
+    frame = frame.copy()
     if frame.index.name == "quantity":
         rows = frame.index.isin(_EFFECTS)
         frame.loc[rows, _LIMITS] = scale.natural(frame.loc[rows, _LIMITS].to_numpy(float))
@@ -73,11 +85,12 @@ def captions(result: Any) -> list[str]:
         found = [f"{key}: {x}" for key, part in result.results.items() for x in captions(part)]
         return [*found, *(f"{key}: not fitted. {why}" for key, why in result.errors.items())]
     if hasattr(result, "itertuples"):
-        return []
-    studies, said = studies_of(result), list(getattr(result, "notes", ()))
+        return list(result.attrs.get("captions", ()))
+    studies = studies_of(result)
+    said = list(getattr(result, "notes", ()))
     texts = (x for x in getattr(result, "blocks", list)() if isinstance(x, str))
     lines = [line for x in texts for line in x.split("\n")]
-    said[:0] = [x for x in lines if not (x.endswith(":") or x.startswith("For every measure"))]
+    said[:0] = [x for x in lines if not x.endswith(":") and x != HOW_TO_SEE_ALL]
     said += getattr(result, "legend", ())
     if studies is not None:
         level = getattr(result, "level", 0.95)

@@ -49,14 +49,15 @@ def _header(name: str) -> str:
 def for_readers(frame: Any) -> Any:
     """A result's table, with its headers, quantities and methods in words."""
     frame = frame.copy()
+    if {"quantity", "estimate", "method", "note"} <= set(frame):
+        # Such a note says how to get the p-value in Python.
+        untested = (frame["method"] == "statistic") & (frame["quantity"] != "Q")
+        frame["note"] = frame["note"].where(~untested | frame["estimate"].isna())
     for name in frame:
         if name == "quantity":
             frame[name] = frame[name].map(_header)
         elif str(name).rpartition("_")[2] == "method":
             frame[name] = frame[name].map(in_words)
         elif name == "note":
-            frame[name] = [
-                "" if x != x or str(x).startswith(("A statistic", "None")) else x
-                for x in frame[name]
-            ]
+            frame[name] = frame[name].fillna("")
     return frame.rename(columns=lambda name: _header(str(name)))

@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 
 from hetmodel.errors import DataError, reason_for
-from hetmodel.output.tables import frame_of
+from hetmodel.notes import as_json
+from hetmodel.output.tables import Tabular, frame_of
 
 FORMAT = 1  # of all JSON that hetmodel writes
 
@@ -46,7 +47,7 @@ def check_target(path: str | os.PathLike[str], *inputs: Path | None) -> Path:
     return target
 
 
-def input_of(result: Any) -> Path | None:
+def input_of(result: object) -> Path | None:
     """The file that a result's studies were read from."""
     record = getattr(getattr(result, "studies", result), "record", None)
     return getattr(getattr(record, "origin", None), "path", None)
@@ -89,14 +90,14 @@ def plain(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, str | int) else str(value)
+    return value if value is None or isinstance(value, int) else str(value)
 
 
 def json_text(value: Any) -> str:
     return json.dumps(plain(value), indent=1, allow_nan=False) + "\n"
 
 
-def records(result: Any) -> list[dict[str, Any]]:
+def records(result: Tabular) -> list[dict[str, Any]]:
     return plain(frame_of(result).to_dict("records"))
 
 
@@ -107,8 +108,9 @@ def _spreadsheet_safe(cell: Any) -> Any:
     return "" if isinstance(cell, float) and math.isnan(cell) else cell
 
 
-def csv_text(result: Any) -> str:
-    frame, lines = frame_of(result), list[str]()
+def csv_text(result: Tabular) -> str:
+    frame = frame_of(result)
+    lines = list[str]()
     rows = (frame.columns, *frame.itertuples(index=False))
     # The writer quotes the characters of its own line ending, so that must have both.
     writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n")
@@ -116,11 +118,11 @@ def csv_text(result: Any) -> str:
     return "".join(f"{line[:-2]}\n" for line in lines)
 
 
-def as_dict(result: Any) -> dict[str, Any]:
+def as_dict(result: Tabular) -> dict[str, Any]:
     if hasattr(result, "itertuples") or not hasattr(result, "to_dict"):
         excluded = [vars(row) for row in getattr(result, "excluded", ())]
-        extra = {"excluded": excluded, "notes": list(getattr(result, "notes", ()))}
-        if isinstance(getattr(result, "measure", None), str):
-            extra["measure"] = result.measure
+        extra = {"excluded": excluded, **as_json(getattr(result, "notes", ()))}
+        if isinstance(measure := getattr(result, "measure", None), str):
+            extra["measure"] = measure
         return {"format": FORMAT, "rows": records(result), **extra}
     return result.to_dict()

@@ -1,1 +1,1 @@
-"""Plots and the HTML report."""
+"""Results for people to look at: `plots` draws them, and `document` writes the report."""

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from hetmodel.data.measures import Source, listed
 from hetmodel.data.merging import trial_of
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError
-from hetmodel.kernels.jit import Array
+from hetmodel.notes import Note, as_json
 from hetmodel.output.render import Block, Bullets, Summarised, level_text, number
 from hetmodel.output.write import FORMAT, plain
 from hetmodel.results.rows import rows_of
@@ -21,13 +22,8 @@ from hetmodel.results.rows import rows_of
 if TYPE_CHECKING:
     import pandas as pd
 
-# The treated risk, from the natural effect and the baseline risk.
-RISKS: dict[str, Callable[[Array, float], Array]] = {
-    "RR": lambda effect, risk: effect * risk,
-    "OR": lambda effect, risk: 1.0 / (1.0 + (1.0 - risk) / (risk * effect)),
-    "HR": lambda effect, risk: -np.expm1(effect * math.log1p(-risk)),
-    "RD": lambda effect, risk: effect + risk,
-}
+    from hetmodel.results.fit import Fit
+
 _ENDS = ("", "_lower", "_upper")
 
 
@@ -70,7 +66,7 @@ class Absolute(Summarised):
     baseline: float
     risks: Mapping[str, tuple[float, float, float]]
     level: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def differences(self, name: str = "mu") -> tuple[float, ...]:
         """The treated risk less the baseline, with its limits."""
@@ -106,14 +102,12 @@ class Absolute(Summarised):
     def to_dict(self) -> dict[str, Any]:
         """The same as JSON types."""
         about = {"format": FORMAT, "baseline": self.baseline, "level": self.level}
-        return plain(about | {"per_1000": self._records(), "notes": self.notes})
+        return plain(about | {"per_1000": self._records(), **as_json(self.notes)})
 
     def per_thousand(self, risk: float) -> str:
         """Whole events, or as many decimals as give the mean's difference two figures."""
-        value, size = (
-            1000.0 * abs(risk),
-            1000.0 * max(abs(self.differences()[0]), 0.1 * self.baseline),
-        )
+        value = 1000.0 * abs(risk)
+        size = 1000.0 * max(abs(self.differences()[0]), 0.1 * self.baseline)
         decimals = max(1 - math.floor(math.log10(size)), 0)
         return number(value, 1) if 0 < value < 0.5 * 10.0**-decimals else f"{value:,.{decimals}f}"
 
@@ -124,12 +118,13 @@ class Absolute(Summarised):
     def short(self) -> str:
         """Such as "25 fewer (33 fewer to 14 fewer)"."""
         estimate, lower, upper = self.differences()
-        return self._change(estimate) + f" ({self._change(lower)} to {self._change(upper)})" * (
-            lower == lower
-        )
+        if math.isnan(lower):
+            return self._change(estimate)
+        return f"{self._change(estimate)} ({self._change(lower)} to {self._change(upper)})"
 
     def blocks(self) -> list[Block]:
-        percent, (estimate, lower, upper) = level_text(self.level), self.differences()
+        percent = level_text(self.level)
+        estimate, lower, upper = self.differences()
         events = (
             f"Of 1,000 people, {self.per_thousand(self.baseline)} have the event without treatment "
             "and "
@@ -159,24 +154,22 @@ def control_risk(studies: Studies) -> float:
     trials = studies.cluster or map(trial_of, studies.labels)
     arms = list(zip(trials, each["events2"], each["n2"], strict=True))
     idle = studies.record.origin.arms
-    arms += [(x[5].get("cluster") or trial_of(x[0]), x[2], x[4]) for x in idle]
+    arms += [(x.columns.get("cluster") or trial_of(x.label), x.value2, x.size2) for x in idle]
     risks = [events / n for _, events, n in set(arms) if n > 0 and events == events]
     return float(np.median(risks)) if risks else math.nan
 
 
-def absolute(fit: Any, baseline: float | None, level: float) -> Absolute:
+def absolute(fit: Fit, baseline: float | None, level: float) -> Absolute:
     studies = fit.subject
-    if studies.measure not in RISKS:
-        raise UnavailableError(
-            f"Absolute effects are for RR, OR, RD and HR, not for {studies.measure}."
-        )
+    treated_risk = studies.scale.treated_risk
+    if treated_risk is None:
+        suited = listed(lambda measure: measure.treated_risk)
+        raise UnavailableError(f"Absolute effects are for {suited}, not for {studies.measure}.")
     if not math.isfinite(fit.mu):
         raise UnavailableError("The mean is not finite, so it has no absolute form.")
     if baseline is None:
-        baseline, note = (
-            control_risk(studies),
-            "The baseline is the median risk of the control arms",
-        )
+        baseline = control_risk(studies)
+        note = "The baseline is the median risk of the control arms"
         if not 0.0 < baseline < 1.0:
             why = (
                 "have no counts of events"
@@ -194,11 +187,12 @@ def absolute(fit: Any, baseline: float | None, level: float) -> Absolute:
             "baseline must be a risk between 0 and 1, such as 0.12 for 120 per 1,000, not "
             f"{baseline!r}."
         )
-    notes, risks = [f"{note}, and is taken as exact."], {}
+    notes = [Note("baseline", f"{note}, and is taken as exact.")]
+    risks = {}
     for name, row in rows_of(fit, level, only=("mu", "prediction")).items():
         if name == "mu" or not math.isnan(row.lower):
             with np.errstate(divide="ignore", over="ignore"):
-                found = RISKS[studies.measure](studies.scale.natural(np.array(row[:3])), baseline)
+                found = treated_risk(baseline, np.array(row.values))
             if not 0.0 <= found[0] <= 1.0:
                 raise UnavailableError(
                     f"At a baseline of {baseline:g}, this {studies.scale.label} gives an "
@@ -207,11 +201,9 @@ def absolute(fit: Any, baseline: float | None, level: float) -> Absolute:
                 )
             risks[name] = tuple(np.clip(found, 0.0, 1.0).tolist())
             if ((found < 0) | (found > 1)).any():
-                notes.append(
-                    "A limit would lie outside 0 to 1,000 per 1,000, and is cut off there."
-                )
-    if studies.measure == "HR":
-        notes.append(
-            "The hazards are taken as proportional, over the time that the baseline is for."
-        )
+                text = "A limit would lie outside 0 to 1,000 per 1,000, and is cut off there."
+                notes.append(Note("limit-cut-off", text))
+    if studies.scale.source is Source.LOG_RANK:
+        text = "The hazards are taken as proportional, over the time that the baseline is for."
+        notes.append(Note("proportional-hazards", text))
     return Absolute(float(baseline), risks, level, tuple(dict.fromkeys(notes)))

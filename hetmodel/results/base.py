@@ -4,22 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from hetmodel._frozen import Frozen
+from hetmodel.arrays import Array, quiet
 from hetmodel.errors import DataError, UnavailableError, unknown, warn, whole_number
-from hetmodel.inference import caveats, measures, statistics
-from hetmodel.inference.base import METHODS, Inference, Request, quiet
+from hetmodel.inference import caveats, measures
 from hetmodel.inference.estimates import Estimates
+from hetmodel.inference.intervals.mean import PIVOTS, TAILS
+from hetmodel.inference.intervals.ratio import log_cv_moments
 from hetmodel.inference.limits import limits_of
-from hetmodel.inference.mean_intervals import PIVOTS, TAILS
 from hetmodel.inference.measures import QUANTITIES, quantity_named
 from hetmodel.inference.numerics import check_level, two_sided_p
-from hetmodel.inference.ratio_intervals import log_cv_moments
-from hetmodel.kernels.jit import Array
-from hetmodel.kernels.resampling import STATISTICS
+from hetmodel.inference.registry import METHODS, Inference, Request
+from hetmodel.inference.tests import heterogeneity
+from hetmodel.kernels.normal.resampling import STATISTICS
+from hetmodel.notes import Note
+
+if TYPE_CHECKING:
+    from hetmodel.models.base import Model
 
 _MU = QUANTITIES["mu"]
 TESTED = (*PIVOTS, "cr2", "integrated", "calibrated")  # the methods for mu that have a p-value
@@ -67,7 +72,7 @@ class Test(Generic[V]):
 
 
 class Result(Frozen, Generic[V]):
-    model: Any
+    model: Model
     inference: Inference
 
     def _out(self, values: Array) -> V:
@@ -158,9 +163,11 @@ class Result(Frozen, Generic[V]):
         """A quantity's estimate on the analysis scale. Shares are fractions.
 
         Args:
-            quantity: A name, such as "mu", "tau2" or "M1".
+            quantity: A name, such as "mu", "tau2" or "M1", or that of a family's own parameter.
         """
         with quiet():
+            if quantity in self.inference.family.parameters and quantity not in QUANTITIES:
+                return self._out((self.inference.other_estimates() or {})[quantity])
             return self._out(self.inference.estimate(quantity_named(quantity)))
 
     def interval(
@@ -223,7 +230,7 @@ class Result(Frozen, Generic[V]):
             df = self.inference.family.cochran_df
             q = self.inference.estimate(QUANTITIES["Q"])
             fitted = self.inference.family.fitted
-            p = np.where(fitted, np.nan, statistics.q_p_value(self.inference.family))
+            p = np.where(fitted, np.nan, heterogeneity.q_p_value(self.inference.family))
             note = caveats.NO_P_VALUE if fitted.any() else None
             return Test(self._out(q), self._out(df), self._out(p), "chi-square", note)
 
@@ -240,7 +247,7 @@ class Result(Frozen, Generic[V]):
         for name in names:
             if name not in STATISTICS:
                 raise unknown("test", name, STATISTICS)
-        found = statistics.resampling_p_values(self.inference.family, names, resamples, seed)
+        found = heterogeneity.resampling_p_values(self.inference.family, names, resamples, seed)
         note = f"From {resamples} resamples, so a p-value of 0 means less than {1 / resamples:g}."
         return {
             name: Test(self._out(value), None, self._out(p), "resampling", note)
@@ -283,12 +290,13 @@ class Result(Frozen, Generic[V]):
         e = estimates_of(self)
         with quiet():
             mean = e.surface.variance if invert else 1.0 / e.surface.variance
-            if e.family.second:
+            if e.family.parameters:
                 rest = e.variance_covariance if invert else e.variance_information
             else:
                 rest = (e.tau2_variance if invert else 1.0 / e.tau2_variance)[:, None, None]
         matrix = np.zeros((len(mean), rest.shape[1] + 1, rest.shape[1] + 1))
-        matrix[:, 0, 0], matrix[:, 1:, 1:] = mean, rest
+        matrix[:, 0, 0] = mean
+        matrix[:, 1:, 1:] = rest
         return matrix
 
 
@@ -328,7 +336,7 @@ def estimates_of(result: Result[Any]) -> Estimates:
 class Fits(Result[Array]):
     """Fits to a batch of meta-analyses. Values are arrays, NaN where a replicate has no fit."""
 
-    def __init__(self, model: Any, inference: Inference) -> None:
+    def __init__(self, model: Model, inference: Inference) -> None:
         self.__dict__.update(model=model, inference=inference)
 
     def __len__(self) -> int:
@@ -362,13 +370,14 @@ class Fits(Result[Array]):
         return np.isnan(self.tau2)
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """How many replicates failed, or lie on the boundary."""
-        edges = (
-            (self.failed, "tau2 is not estimable."),
-            (self.tau2 == 0, "tau2 is 0, on the boundary."),
-        )
-        return tuple(filter(None, (self._note([edge]) for edge in edges)))
+        edges = {
+            "not-estimable": (self.failed, "tau2 is not estimable."),
+            "tau2-zero": (self.tau2 == 0, "tau2 is 0, on the boundary."),
+        }
+        texts = {code: self._note([edge]) for code, edge in edges.items()}
+        return tuple(Note(code, text) for code, text in texts.items() if text)
 
     @property
     def information(self) -> Array:

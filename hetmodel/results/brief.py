@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hetmodel.arrays import quiet
+from hetmodel.bayes.posterior import PosteriorInference
+from hetmodel.data.places import IdleRow
 from hetmodel.data.studies import Studies
 from hetmodel.errors import plural
-from hetmodel.inference.base import POSTERIOR
-from hetmodel.inference.caveats import ORIGINS
+from hetmodel.inference.measures import QUANTITIES
+from hetmodel.inference.registry import POSTERIOR
+from hetmodel.notes import coded
 from hetmodel.output import render
 from hetmodel.output.render import Block, Bullets, Grid, level_text, number
+from hetmodel.output.tables import HOW_TO_SEE_ALL
 from hetmodel.output.words import in_words
 from hetmodel.results import summary
 from hetmodel.results.base import TESTED, Test
 from hetmodel.results.rows import Row, Rows, rows_of
+
+if TYPE_CHECKING:
+    from hetmodel.results.fit import Fit
 
 _MEANINGS = {
     "tau": "the SD of true effects",
@@ -29,30 +37,19 @@ _MEANINGS = {
     "J2": "the share of individuals' variance that is between studies",
     "M1": "tau / (tau + |mean|): at 50%, the two are equal",
 }
-TOO_NARROW = "intervals are too narrow"
 _AGREE = "The studies agree more closely than chance predicts"
 _SUBJECTS = {"mu": "mean", "prediction": "range"}
-_OVERLAPS = ("Rows share", "Repeated study", "The rows differ in")
-# How the notes begin that change the reading of a result.
-_CAUTIONS = (
-    "Caution",
-    "With one study",
-    "tau2 is estimated as 0",
-    "The sampler did poorly",
-    "tau's posterior lies",
-    "The reported SDs, from",
-    *_OVERLAPS,
-)
+_OVERLAPS = ("shared-control", "shared-paper", "repeated-labels", "several-outcomes")
 
 
-def idle_tables(studies: Studies) -> Sequence[Any]:
-    """The tables with no events, or only events: label, both events, both sizes, other columns."""
+def idle_tables(studies: Studies) -> Sequence[IdleRow]:
+    """The tables with no events, or only events."""
     return studies.record.origin.arms if studies.batch.counts is not None else ()
 
 
 def may_share_people(studies: Studies) -> bool:
     """Whether a total could count somebody twice."""
-    return studies.has_clusters or any(note.startswith(_OVERLAPS) for note in studies.notes)
+    return studies.has_clusters or bool(coded(studies.notes, *_OVERLAPS))
 
 
 def participants(studies: Studies) -> str:
@@ -60,14 +57,15 @@ def participants(studies: Studies) -> str:
     sizes = studies.n if studies.n1 is None or studies.n2 is None else studies.n1 + studies.n2
     if sizes is None or np.isnan(sizes).all() or may_share_people(studies):
         return ""
-    return f"{'at least ' * bool(np.isnan(sizes).any())}{np.nansum(sizes):,.0f} participants"
+    text = f"{np.nansum(sizes):,.0f} participants"
+    return f"at least {text}" if np.isnan(sizes).any() else text
 
 
 def size_text(studies: Studies) -> str:
     return ", ".join(filter(None, (summary.counted(studies), participants(studies))))
 
 
-def effect_test(fit: Any) -> Test[float] | None:
+def effect_test(fit: Fit) -> Test[float] | None:
     """The test of no effect that goes with the interval for the mean, if there is one."""
     method = rows_of(fit, only=["mu"])["mu"].method
     if fit.scale.null is None or method not in TESTED:
@@ -76,44 +74,46 @@ def effect_test(fit: Any) -> Test[float] | None:
     return None if math.isnan(test.p) else test
 
 
-def evidence(fit: Any) -> str:
+def evidence(fit: Fit) -> str:
     """The p-value of the mean, or its posterior probability of lying on its side of no effect."""
     scale = fit.scale
-    if POSTERIOR in fit.inference.offers and scale.null is not None:
+    if isinstance(fit.inference, PosteriorInference) and scale.null is not None:
         side = "below" if fit.mu < scale.null else "above"
-        chance = render.chance(fit.probability("mu", **{side: scale.null}))
+        with quiet():
+            below = fit.inference.cdf(QUANTITIES["mu"], np.array([scale.null])).item()
+        chance = render.chance(below if side == "below" else 1.0 - below)
         return f"probability {chance} of lying {side} {scale.natural(scale.null):g}"
     return render.p_value(test.p) if (test := effect_test(fit)) else ""
 
 
-def key_names(fit: Any) -> tuple[str, ...]:
+def key_names(fit: Fit) -> tuple[str, ...]:
     """The mean, the range of true effects, and one measure of each kind that applies."""
-    has, scale = fit.quantities, fit.scale
+    has = fit.quantities
+    scale = fit.scale
     if "prediction" not in has:
         return "mu", "I2_Q"
     blind = bool(np.isnan(fit.studies.variance).any())
-    people = [
-        x for x in ("I2_A", "J2")[:: -1 if blind else 1] if x in has and scale.name != "generic"
-    ]
-    relative = ["M1"] * (scale.null is not None and scale.name not in ORIGINS)
-    return "mu", "prediction", "tau", "tau2_between", "tau2_within", "I2", *people[:1], *relative
+    names = ["mu", "prediction", "tau", "tau2_between", "tau2_within", "I2"]
+    if not scale.is_generic:
+        names += [x for x in (("J2", "I2_A") if blind else ("I2_A", "J2")) if x in has][:1]
+    if scale.null is not None:
+        names.append("M1")
+    return tuple(names)
 
 
-def key_rows(fit: Any, level: float, methods: Any = None) -> Rows:
+def key_rows(fit: Fit, level: float, methods: Mapping[str, str] | None = None) -> Rows:
     return rows_of(fit, level, methods, only=(*key_names(fit), *(methods or ())))
 
 
 def row_cautions(rows: Rows) -> list[str]:
-    notes = {subject: rows[name].note for name, subject in _SUBJECTS.items() if name in rows}
-    idle = ("Not estimable", "One study")
     return [
-        f"{x.capitalize()}: {note}"
-        for x, note in notes.items()
-        if note and not note.startswith(idle)
+        f"{subject.capitalize()}: {rows[name].note}"
+        for name, subject in _SUBJECTS.items()
+        if name in rows and rows[name].note and not rows[name].says("one-study")
     ]
 
 
-def _at_its_floor(fit: Any, mean: Row) -> list[str]:
+def _at_its_floor(fit: Fit, mean: Row) -> list[str]:
     """Why the range of true effects is no wider than the interval for the mean."""
     if not math.isfinite(mean.upper - mean.lower):
         return []
@@ -121,16 +121,15 @@ def _at_its_floor(fit: Any, mean: Row) -> list[str]:
     return [f"{said} These studies happen to agree; others may not." if fit.tau2 == 0 else said]
 
 
-def cautions(fit: Any, rows: Rows, level: float) -> list[str]:
+def cautions(fit: Fit, rows: Rows, level: float) -> list[str]:
     """What changes the reading of the mean and the range of true effects."""
-    found = [x for x in fit.notes if x.startswith(_CAUTIONS) or TOO_NARROW in x]
-    found = [x[9].upper() + x[10:] if x.startswith("Caution: ") else x for x in found]
+    found = summary.cautions_among(fit.notes)
     if rows["mu"].method == "hksj-floor":
         found.append(summary.wider_mean(fit, level, ""))
     found += row_cautions(rows)
     if "tau" in rows and rows["tau"].upper == 0:
         found.append(f"{_AGREE}, so the interval for tau is empty, and shown as 0 to 0.")
-    if "prediction" in rows and rows["prediction"][1:3] == rows["mu"][1:3]:
+    if "prediction" in rows and rows["prediction"].limits == rows["mu"].limits:
         found += _at_its_floor(fit, rows["mu"])
     if "I2_Q" in rows and "prediction" not in rows and fit.k > 1 and fit.test("Q").p < 0.1:
         found.append(
@@ -141,18 +140,18 @@ def cautions(fit: Any, rows: Rows, level: float) -> list[str]:
     return list(filter(None, found))
 
 
-def _lead(fit: Any, rows: Rows, level: float) -> str:
-    scale, percent = fit.scale, level_text(level)
+def _lead(fit: Fit, rows: Rows, level: float) -> str:
+    scale = fit.scale
+    percent = level_text(level)
     kind = "credible interval" if POSTERIOR in fit.inference.offers else "interval"
-    estimate, lower, upper = summary.natural(scale, *rows["mu"][:3])
-    label = "Mean" if scale.name == "MEAN" else f"Average {scale.label}"
-    parts = [f"{label}: {estimate}"]
+    estimate, lower, upper = summary.natural(scale, *rows["mu"].values)
+    parts = [f"{render.capital(scale.average)}: {estimate}"]
     if not math.isnan(rows["mu"].lower):
         shown = fit.using({"mu": rows["mu"].method})
         parts += [f"{percent} {kind} {lower} to {upper}", evidence(shown)]
     text = ", ".join(filter(None, parts))
     if "prediction" in rows:
-        _, lower, upper = summary.natural(scale, *rows["prediction"][:3])
+        _, lower, upper = summary.natural(scale, *rows["prediction"].values)
         found = f"{lower} to {upper} ({percent} prediction interval)"
         text += (
             "\nRange of true effects: "
@@ -161,11 +160,12 @@ def _lead(fit: Any, rows: Rows, level: float) -> str:
     return text + summary.impossible_text(scale, rows, "\n")
 
 
-def _measures(fit: Any, rows: Rows, level: float) -> list[Block]:
-    scale, lines = fit.scale, []
+def _measures(fit: Fit, rows: Rows, level: float) -> list[Block]:
+    scale = fit.scale
+    lines = []
     for name, row in rows.items():
         if name not in _SUBJECTS and not math.isnan(row.estimate):
-            estimate, lower, upper = summary.shown(name, *row[:3], digits=3)
+            estimate, lower, upper = summary.shown(name, *row.values, digits=3)
             meaning = _MEANINGS.get(name, "")
             if name == "tau" and scale.transform:
                 meaning += f" ({scale.transform} scale)"
@@ -178,18 +178,20 @@ def _measures(fit: Any, rows: Rows, level: float) -> list[Block]:
     return [Grid(header, lines)] if lines else []
 
 
-def blocks(fit: Any, level: float, methods: Any = None) -> list[Block]:
-    studies, rows = fit.studies, key_rows(fit, level, methods)
+def blocks(fit: Fit, level: float, methods: Mapping[str, str] | None = None) -> list[Block]:
+    studies = fit.studies
+    rows = key_rows(fit, level, methods)
     used: dict[str, list[str]] = {}
     for name, row in rows.items():
         if not math.isnan(row.lower):
             used.setdefault(in_words(row.method), []).append(_SUBJECTS.get(name, name))
     how = "; ".join(f"{method} ({', '.join(names)})" for method, names in used.items())
     warned = cautions(fit, rows, level)
-    others = [x for x in fit.notes if not any(x[10:] == y[1:] or x == y for y in warned)]
+    others: list[str] = [x for x in fit.notes if not x.is_caution]
     measures = {name: row for name, row in rows.items() if name not in _SUBJECTS and fit.k > 1}
-    others += [rows["mu"].note] * (fit.k == 1 and bool(rows["mu"].note))
-    title = f"{studies.title}\n" * bool(studies.title)
+    if fit.k == 1 and (note := rows["mu"].note):
+        others.append(note)
+    title = f"{studies.title}\n" if studies.title else ""
     if unused := len(idle_tables(studies)):
         others.append(f"The counts at the top leave out {plural(unused)} that gave no effect.")
     return [
@@ -200,6 +202,5 @@ def blocks(fit: Any, level: float, methods: Any = None) -> list[Block]:
         Bullets("Cautions", warned),
         *fit.details(),
         *summary.input_blocks(studies, [*others, *summary.row_notes(measures)]),
-        f"Intervals: {how}.\n" * bool(how)
-        + "For every measure, use --all (summary(all=True) in Python).",
+        f"Intervals: {how}.\n{HOW_TO_SEE_ALL}" if how else HOW_TO_SEE_ALL,
     ]

@@ -11,14 +11,16 @@ import numpy as np
 from scipy import special
 
 from hetmodel._frozen import lazy
-from hetmodel.data.scales import Scale
+from hetmodel.arrays import Array, quiet
+from hetmodel.data.measures import Measure
 from hetmodel.data.studies import Studies, expect_studies
 from hetmodel.errors import DataError, UnavailableError, expect, listing, plural, warn
+from hetmodel.families.parameters import Others, each_of
 from hetmodel.inference import measures
-from hetmodel.inference.base import Inference, quiet
 from hetmodel.inference.measures import QUANTITIES
 from hetmodel.inference.numerics import check_level, z_value
-from hetmodel.kernels.jit import Array
+from hetmodel.inference.registry import Inference
+from hetmodel.notes import Note, as_json, as_note, caution
 from hetmodel.output.render import Block, Summarised, as_text
 from hetmodel.output.write import FORMAT, plain
 from hetmodel.results import brief, summary
@@ -28,6 +30,8 @@ from hetmodel.results.rows import rows_of, single_note
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from hetmodel.models.base import Model
 
 _REACH_OF_THE_HALF = {
     "effects": "",
@@ -58,10 +62,10 @@ class Fit(Result[float], Summarised):
     """
 
     studies: Studies
-    _given_notes: tuple[str, ...]
+    _given_notes: tuple[Note, ...]
 
     def __init__(
-        self, model: Any, studies: Studies, inference: Inference, notes: tuple[str, ...] = ()
+        self, model: Model, studies: Studies, inference: Inference, notes: tuple[Note, ...] = ()
     ) -> None:
         self.__dict__.update(model=model, studies=studies, inference=inference, _given_notes=notes)
 
@@ -82,32 +86,36 @@ class Fit(Result[float], Summarised):
         return self.studies
 
     @property
-    def scale(self) -> Scale:
+    def scale(self) -> Measure:
         return self.subject.scale
 
     @lazy
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """Everything that a reader should know about the input and the fit."""
-        notes = [*self._given_notes, *self.studies.notes]
         reach = _REACH_OF_THE_HALF[self.model.zero_cells_in(self.studies)]
-        notes = [x + reach if x.startswith("0.5 was added") else x for x in notes]
-        if excluded := self.studies.excluded:
-            names = listing(row.study for row in excluded)
-            notes.append(f"{plural(len(excluded), 'row', 'rows')} left out: {names}.")
-        df, random = self.inference.batch.df[0], self.model.random
+        notes = [*map(as_note, self._given_notes)]
+        notes += [
+            x.between(after=reach) if x.code == "zero-cell" else x for x in self.studies.notes
+        ]
+        if names := [row.study for row in self.studies.excluded]:
+            text = f"{plural(len(names), 'row', 'rows')} left out: {listing(names)}."
+            notes.append(Note("rows-left-out", text, studies=names))
+        df = self.inference.batch.df[0]
         if math.isnan(df):
-            notes.append(
-                "With one study, heterogeneity is not estimable; the mean is that study's."
-            )
-        elif df == 1 and random:
+            text = "With one study, heterogeneity is not estimable; the mean is that study's."
+            notes.append(caution("one-study", text))
+        elif df == 1 and self.model.random:
             few = "two studies" if self.k == 2 else "one residual degree of freedom"
-            notes.append(f"Caution: with {few}, heterogeneity is barely estimable.")
-        if random and self.tau2 == 0 and not self.inference.family.uninformed[0]:
-            notes.append(
+            text = f"With {few}, heterogeneity is barely estimable."
+            notes.append(caution("two-studies", text, marked=True))
+        if self.model.random and self.tau2 == 0 and not self.inference.family.uninformed[0]:
+            text = (
                 "tau2 is estimated as 0, on the boundary. That does not show that the effects "
                 "are the same: see the prediction interval."
             )
-        return (*notes, *self.model.notes_on(self), *self.model.notes_on_the_scale(self))
+            notes.append(caution("tau2-zero", text))
+        notes += map(as_note, self.model.notes_on(self))
+        return (*notes, *self.model.notes_on_the_scale(self))
 
     def table(self, level: float = 0.95, methods: Mapping[str, str] | None = None) -> pd.DataFrame:
         """A row for every quantity that the data can give, on the analysis scale.
@@ -127,7 +135,8 @@ class Fit(Result[float], Summarised):
             level: Of the intervals, as a fraction.
             methods: Other intervals than the defaults, such as `{"mu": "wald"}`.
         """
-        studies, rows = self.studies, rows_of(self, level, methods)
+        studies = self.studies
+        rows = rows_of(self, level, methods)
         return plain(
             {
                 "format": FORMAT,
@@ -140,7 +149,7 @@ class Fit(Result[float], Summarised):
                 "q_test": vars(self.test("Q")) if "Q" in rows else None,
                 "columns": studies.columns,
                 "excluded": [vars(row) for row in studies.excluded],
-                "notes": self.notes,
+                **as_json(self.notes),
             }
         )
 
@@ -194,8 +203,7 @@ class Fit(Result[float], Summarised):
         """Each study's variance: as reported, or fitted where it is missing."""
         if reason := self.inference.family.no_variances():
             raise UnavailableError(f"The studies have no variances or weights: {reason}.")
-        second = second_of(self)
-        return self.inference.family.variances(None if second is None else np.array([second]))[0]
+        return self.inference.family.variances(each_of(others_of(self), np.atleast_1d))[0]
 
     @property
     def weights(self) -> Array:
@@ -203,7 +211,7 @@ class Fit(Result[float], Summarised):
         require_plain(self)
         if self.k == 1:
             return np.ones(1)
-        weights = self.inference.family.weights(self.mu, self.tau2, second_of(self))
+        weights = self.inference.family.weights(self.mu, self.tau2, others_of(self))
         return weights / weights.sum()
 
     def shrunken(self, level: float = 0.95) -> pd.DataFrame:
@@ -222,7 +230,7 @@ class Fit(Result[float], Summarised):
     def _shrunken(self, level: float) -> Sequence[Array]:
         """Best linear unbiased predictions, allowing for the error in mu (Raudenbush and Bryk)."""
         tau2 = self.tau2 if self.k > 1 else 0.0
-        mean, own, pull = self.inference.family.study_effects(self.mu, tau2, second_of(self))
+        mean, own, pull = self.inference.family.study_effects(self.mu, tau2, others_of(self))
         reach = z_value(level) * np.sqrt(own + np.square(pull * self.se))
         reach[self.variances == 0] = np.nan  # sigma2 is on its boundary; the study is not exact
         return mean, mean - reach, mean + reach
@@ -231,7 +239,7 @@ class Fit(Result[float], Summarised):
         """The variance of the observed effects, as that of the true effects plus error."""
         self.inference.require(QUANTITIES["I2"])
         with quiet():
-            error = measures.Point(self.inference.family, 0.0, 0.0, second_of(self)).typical
+            error = measures.Point(self.inference.family, 0.0, 0.0, others_of(self)).typical
         return VarianceSplit(self.tau2 + error.item(), self.tau2, error.item())
 
     def _threshold(
@@ -279,7 +287,7 @@ class Fit(Result[float], Summarised):
     def _labelled(self, matrix: Array) -> pd.DataFrame:
         import pandas as pd
 
-        names = ["mu", "sigma2", "tau2"] if matrix.shape[1] == 3 else ["mu", "tau2"]
+        names = ["mu", *self.inference.family.parameters, "tau2"]
         return pd.DataFrame(matrix[0], index=names, columns=names)
 
     @property
@@ -296,7 +304,7 @@ class Fit(Result[float], Summarised):
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
 
-def noted(fit: AnyFit, *notes: str) -> AnyFit:
+def noted(fit: AnyFit, *notes: Note) -> AnyFit:
     """A copy, with more notes."""
     copy = object.__new__(type(fit))
     vars(copy).update(vars(fit), _given_notes=(*notes, *fit._given_notes))
@@ -311,12 +319,10 @@ def about(fit: AnyFit, subject: Studies) -> AnyFit:
     return copy
 
 
-def second_of(fit: Fit) -> float | None:
-    """The estimate of the family's second variance parameter, if it has one."""
-    inference = fit.inference
+def others_of(fit: Fit) -> Others:
+    """The estimates of the family's parameters beside mu and tau2, as numbers."""
     with quiet():
-        name = inference.family.second
-        return None if name is None else inference.parameter(QUANTITIES[name]).item()
+        return each_of(fit.inference.other_estimates(), np.ndarray.item)
 
 
 def per_study(fit: Fit, columns: dict[str, Array]) -> pd.DataFrame:

@@ -6,11 +6,12 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hetmodel._frozen import lazy
+from hetmodel.arrays import Array, quiet
 from hetmodel.bayes import compat, exact, idata
 from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Flat
@@ -19,14 +20,17 @@ from hetmodel.bayes.posterior import PARAMETERS, PosteriorInference, SampledPost
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError, choose
 from hetmodel.inference import measures
-from hetmodel.inference.base import Inference, quiet
 from hetmodel.inference.measures import Quantity, quantity_named
 from hetmodel.inference.mixture import tails
-from hetmodel.kernels.jit import Array
+from hetmodel.inference.registry import Inference
+from hetmodel.notes import Note, as_json
 from hetmodel.output.render import Block, Grid, number
 from hetmodel.output.write import plain
 from hetmodel.results import storage
 from hetmodel.results.fit import Fit, require_plain
+
+if TYPE_CHECKING:
+    from hetmodel.models.bayesian import Bayesian
 
 
 @dataclass(frozen=True)
@@ -42,11 +46,17 @@ class Run:
 class Posterior(Fit):
     """Estimates are posterior medians; intervals are `posterior` (equal tails) or `hdi`."""
 
+    model: Bayesian
     inference: PosteriorInference
     _run: Run
 
     def __init__(
-        self, model: Any, studies: Studies, inference: Inference, notes: tuple[str, ...], run: Run
+        self,
+        model: Bayesian,
+        studies: Studies,
+        inference: Inference,
+        notes: tuple[Note, ...],
+        run: Run,
     ) -> None:
         super().__init__(model, studies, inference, notes)
         self.__dict__["_run"] = run
@@ -111,7 +121,8 @@ class Posterior(Fit):
         Args:
             parameter: "mu" or "tau".
         """
-        parameter, priors = choose("parameter", parameter, ("mu", "tau")), self.priors
+        parameter = choose("parameter", parameter, ("mu", "tau"))
+        priors = self.priors
         if self.inference.batch.design is not None:
             raise UnavailableError(
                 "A Bayes factor needs proper priors, and a regression's slopes have flat ones."
@@ -148,7 +159,7 @@ class Posterior(Fit):
         return {} if self._run.sample_stats is None else {"sample_stats": self._run.sample_stats}
 
     def provenance(self) -> dict[str, Any]:
-        return {"notes": self._given_notes, "seed": self.seed, "software": self._run.software}
+        return {**as_json(self._given_notes), "seed": self.seed, "software": self._run.software}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, which both `hetmodel.load` and ArviZ's `from_netcdf` open.
@@ -169,7 +180,7 @@ class Posterior(Fit):
             methods: Other intervals than the defaults, such as `{"mu": "wald"}`.
         """
         priors = {name: getattr(self.priors, name) for name in ("tau", "mu", "sigma")}
-        extra = {"engine": self.model.engine, "seed": self.seed, "priors": priors}
+        extra: dict[str, Any] = {"engine": self.model.engine, "seed": self.seed, "priors": priors}
         extra["diagnostics"] = asdict(self.diagnostics) if self.diagnostics else None
         return super().to_dict(level, methods) | plain(extra)
 
@@ -195,7 +206,8 @@ class Posterior(Fit):
 
 
 def engine_text(fit: Posterior) -> str:
-    found, model = fit.diagnostics, fit.model
+    found = fit.diagnostics
+    model = fit.model
     if found is None:
         return "The posterior was computed by quadrature, without Monte Carlo error."
     return (

@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hetmodel._frozen import lazy
+from hetmodel.arrays import Array
 from hetmodel.bayes import compat, idata
 from hetmodel.bayes.defaults import Priors
 from hetmodel.bayes.families import Normal
-from hetmodel.kernels.jit import Array
+from hetmodel.bayes.posterior import other_draws
+from hetmodel.families.parameters import each_of
 from hetmodel.results import storage
 from hetmodel.results.posterior import Posterior
 from hetmodel.results.regression import Regression
+
+if TYPE_CHECKING:
+    from hetmodel.models.bayesian import Bayesian
 
 
 class PosteriorRegression(Regression):
     """A regression whose coefficients have a posterior. `mu` is at the moderators' means."""
 
     centre: Posterior
+    model: Bayesian
 
     @property
     def priors(self) -> Priors:
@@ -41,10 +47,13 @@ class PosteriorRegression(Regression):
         """Given the variances, the coefficients are jointly normal."""
         inference: Any = self.centre.inference
         draws = inference.sample((self.model.chains, self.model.draws), rng)
-        shape, sizes = draws["tau"].shape, np.sqrt(np.square(centred).mean(axis=0))
-        x, second = centred / sizes, draws["sigma"].ravel() ** 2 if "sigma" in draws else None
-        w = 1.0 / (inference.family.variances(second) + draws["tau"].reshape(-1, 1) ** 2)
-        precision, moment = np.einsum("dk,ka,kb->dab", w, x, x), (w * self.studies.effect) @ x
+        shape = draws["tau"].shape
+        sizes = np.sqrt(np.square(centred).mean(axis=0))
+        x = centred / sizes
+        others = each_of(other_draws(draws), np.ravel)
+        w = 1.0 / (inference.family.variances(others) + draws["tau"].reshape(-1, 1) ** 2)
+        precision = np.einsum("dk,ka,kb->dab", w, x, x)
+        moment = (w * self.studies.effect) @ x
         if isinstance(prior := self.priors.mu, Normal):
             precision[:, 0, 0] += prior.sd**-2
             moment[:, 0] += prior.mean * prior.sd**-2
@@ -55,13 +64,16 @@ class PosteriorRegression(Regression):
     @lazy
     def idata(self) -> Any:
         """The draws for ArviZ, with `slopes` by `term` and the `intercept`."""
-        design, centre = self.design, self.centre
+        design = self.design
+        centre = self.centre
         if not design.slopes:
             return centre.idata
-        rng, centred = np.random.default_rng([self.seed, 2]), design.matrix - design.centre
+        rng = np.random.default_rng([self.seed, 2])
+        centred = design.matrix - design.centre
         centred[:, 0] = 1.0
         draws = dict(getattr(self._contrast, "draws", None) or self._exact_draws(centred, rng))
-        slopes, family = draws.pop("slopes"), centre.inference.family
+        slopes = draws.pop("slopes")
+        family = centre.inference.family
         draws = idata.complete(family, draws, np.random.default_rng([self.seed, 1]))
         means = draws["mu"][..., None] + slopes @ centred[:, 1:].T
         groups = idata.groups_for(family, self.priors, self.studies.labels, draws, rng, means)

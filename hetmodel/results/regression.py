@@ -14,29 +14,32 @@ import numpy as np
 from scipy import special
 
 from hetmodel._frozen import Frozen, lazy
+from hetmodel.arrays import Array, quiet
 from hetmodel.data.batch import Batch
 from hetmodel.data.studies import Studies
 from hetmodel.errors import DataError, UnavailableError, choose, listing, whole_number
 from hetmodel.families.base import HELD_MEAN, NORMAL
 from hetmodel.inference import measures
-from hetmodel.inference.base import POSTERIOR, quiet
+from hetmodel.inference.design import Moderators
 from hetmodel.inference.estimates import Estimates
-from hetmodel.inference.levels import OF_THE_MEAN
-from hetmodel.inference.likelihood import deviance_p_value
-from hetmodel.inference.mean_intervals import knapp_hartung
-from hetmodel.inference.moderators import Moderators
+from hetmodel.inference.intervals.calibrated.likelihood import deviance_p_value
+from hetmodel.inference.intervals.mean import knapp_hartung
+from hetmodel.inference.measures.by_level import OF_THE_MEAN
+from hetmodel.inference.registry import POSTERIOR
 from hetmodel.io.cells import as_text
-from hetmodel.kernels.jit import Array
+from hetmodel.notes import Note, as_json, caution
 from hetmodel.output import render
 from hetmodel.output.render import Block, Grid, Summarised
 from hetmodel.output.write import plain, records
 from hetmodel.results import summary
 from hetmodel.results.base import TESTED, Interval, Test, estimates_of, following
-from hetmodel.results.fit import Fit, noted
+from hetmodel.results.fit import Fit, about, noted
 from hetmodel.results.rows import Row, rows_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from hetmodel.models.base import Model
 
 _CALIBRATED = (
     "The statistic is the fall in the deviance at the estimated tau2. The p-value is averaged over "
@@ -49,9 +52,9 @@ def _omnibus(e: Estimates, method: str) -> tuple[Array, Array]:
     """Q_M, which is the fall in Q that the moderators bring, and the factor on its variance."""
     plain = e.family.like(e.batch.with_design(None))
     if NORMAL in e.offers or not e.estimator.random:
-        explained = np.maximum(plain.at(e.tau2, e.sigma2).q - e.surface.q, 0.0)
+        explained = np.maximum(plain.at(e.tau2, e.others).q - e.surface.q, 0.0)
     else:  # the fall in the deviance, at this tau2
-        with_them, without = (x.at(e.tau2, e.sigma2, logs=True).full for x in (e.family, plain))
+        with_them, without = (x.at(e.tau2, e.others, logs=True).full for x in (e.family, plain))
         explained = np.maximum(2.0 * np.subtract(with_them, without), 0.0)  # type: ignore[arg-type]
     floor = {"hksj": 0.0, "hksj-floor": 1.0}.get(method)
     return explained, np.ones(len(explained)) if floor is None else np.maximum(
@@ -62,14 +65,14 @@ def _omnibus(e: Estimates, method: str) -> tuple[Array, Array]:
 class Regression(Frozen, Summarised):
     """tau2 and the measures of heterogeneity are residual: what the moderators leave."""
 
-    model: Any
+    model: Model
     studies: Studies
     design: Moderators
     _contrast: Callable[[Array], Fit]
     _chosen: Mapping[str, str] = {}
 
     def __init__(
-        self, model: Any, studies: Studies, design: Moderators, contrast: Callable[[Array], Fit]
+        self, model: Model, studies: Studies, design: Moderators, contrast: Callable[[Array], Fit]
     ) -> None:
         self.__dict__.update(model=model, studies=studies, design=design, _contrast=contrast)
 
@@ -115,23 +118,24 @@ class Regression(Frozen, Summarised):
         return self.centre.tau2
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """Everything that a reader should know about the input and the fit."""
         notes = [*self.centre.notes, *self.design.notes]
         if self.k < 10 * self.design.slopes:
-            notes.append(
-                "There are fewer than ten studies per moderator term, so findings may be chance."
-            )
+            text = "There are fewer than ten studies per moderator term, so findings may be chance."
+            notes.append(caution("few-per-term", text))
         for name, levels in self.design.levels.items():
             values = Counter(map(as_text, self.studies.column(name).tolist()))
-            alone = [level for level in levels if values[level] == 1]
-            notes += [f"Level {level!r} of {name!r} rests on one study." for level in alone]
+            for level in (x for x in levels if values[x] == 1):
+                notes.append(
+                    caution("lone-level", f"Level {level!r} of {name!r} rests on one study.")
+                )
         if self.centre.methods("mu")[0] == "cr2":
-            notes.append("se is the model's; the limits, statistic and p use the robust error.")
-            doubts = zip(
-                self.design.names, (x.interval("mu").note for x in self.terms), strict=True
-            )
-            notes += [f"{name}: {note}" for name, note in doubts if note]
+            text = "se is the model's; the limits, statistic and p use the robust error."
+            notes.append(Note("robust-error", text))
+            for name, term in zip(self.design.names, self.terms, strict=True):
+                if doubt := term.interval("mu").note:
+                    notes.append(caution("robust-error-unsure", f"{name}: {doubt}"))
         return tuple(notes)
 
     @lazy
@@ -213,13 +217,26 @@ class Regression(Frozen, Summarised):
         if len(matrix) != 1:
             raise DataError("Give one value for each moderator; predict() takes several.")
         where = ", ".join(f"{name} = {frame[name].iloc[0]}" for name in frame)
-        notes = (
-            [f"This is the regression at {where}; its heterogeneity is residual."] if where else []
-        )
+        notes = []
+        if where:
+            text = f"This is the regression at {where}; its heterogeneity is residual."
+            notes.append(Note("point-of-regression", text))
         observed = self.design.matrix
         if ((matrix[0] < observed.min(axis=0)) | (matrix[0] > observed.max(axis=0))).any():
-            notes.append("That lies outside the studies' own values, so it is an extrapolation.")
-        return noted(self.contrast(matrix[0]), *notes)
+            text = (
+                f"The point {where} lies outside the studies' own values, so it is an "
+                "extrapolation."
+            )
+            notes.append(caution("extrapolation", text))
+        found = noted(self.contrast(matrix[0]), *notes)
+        # At a factor's level, the way back to the natural scale is by that level's own sizes.
+        alike = np.ones(self.k, bool)
+        for name in self.design.levels:
+            texts = list(map(as_text, self.studies.column(name).tolist()))
+            alike &= np.array(texts) == as_text(frame[name].iloc[0])
+        if self.studies.scale.link.needs_size and alike.any():
+            return about(found, self.studies.record.pick(alike))
+        return found
 
     def predict(
         self, values: Any = None, /, *, level: float = 0.95, method: str | None = None, **named: Any
@@ -251,7 +268,8 @@ class Regression(Frozen, Summarised):
     def _omnibus_method(self, method: str | None) -> str:
         if not self.design.slopes:
             raise UnavailableError("There are no moderators to test.")
-        offers, for_mu = estimates_of(self.centre).offers, self.centre.methods("mu")
+        offers = estimates_of(self.centre).offers
+        for_mu = self.centre.methods("mu")
         usable = [x for x in ("hksj-floor", "hksj", "t", "wald") if x in for_mu or NORMAL in offers]
         if HELD_MEAN in offers:
             usable.insert(0, "calibrated")
@@ -265,21 +283,20 @@ class Regression(Frozen, Summarised):
             method: "wald" for chi-square; "hksj-floor", "hksj" or "t" for F. Under GLMM the
                 default is "calibrated", which allows for the uncertainty in tau2.
         """
-        method, slopes, e = (
-            self._omnibus_method(method),
-            self.design.slopes,
-            estimates_of(self.centre),
-        )
+        method = self._omnibus_method(method)
+        slopes = self.design.slopes
+        e = estimates_of(self.centre)
         with quiet():
             explained, factor = (x.item() for x in _omnibus(e, method))
         note = (
             "Approximate: fitted variances stand in for known ones." if e.family.fitted[0] else None
         )
         if HELD_MEAN in e.offers:
-            note = "The statistic is the fall in the deviance at this tau2."
+            note = "This is a likelihood-ratio test, with tau2 held at its estimate."
         if method == "wald":
             return Test(explained, slopes, float(special.chdtrc(slopes, explained)), method, note)
-        f, df = explained / slopes / factor if factor else np.inf, int(e.family.df[0])
+        f = explained / slopes / factor if factor else np.inf
+        df = int(e.family.df[0])
         if method == "calibrated":
             return Test(f, (slopes, df), self._calibrated_p(), method, _CALIBRATED)
         return Test(f, (slopes, df), float(special.fdtrc(slopes, df, f)), method, note)
@@ -309,7 +326,8 @@ class Regression(Frozen, Summarised):
         """
         import pandas as pd
 
-        method, first = self._omnibus_method(method), estimates_of(self.centre)
+        method = self._omnibus_method(method)
+        first = estimates_of(self.centre)
         if reason := first.family.dependence():
             raise UnavailableError(f"The permutation test is not available: {reason}.")
         rng = np.random.default_rng(whole_number("seed", seed, 0))
@@ -319,13 +337,14 @@ class Regression(Frozen, Summarised):
             explained, factor = _omnibus(e, method)
             designs = map(self.design.towards, np.eye(len(self.design.names))[1:])
             fits = (
-                e.family.like(batch.with_design(design)).at(e.tau2, e.sigma2) for design in designs
+                e.family.like(batch.with_design(design)).at(e.tau2, e.others) for design in designs
             )
             return np.array([*(fit.mu**2 / fit.variance for fit in fits), explained]) / factor
 
         size = max(1_000_000 // self.k, 1)
         with quiet():
-            observed, reached = statistics(first.batch), 1.0
+            observed = statistics(first.batch)
+            reached = 1.0
             for done in range(1, whole_number("permutations", permutations, 2), size):
                 order = np.tile(np.arange(self.k), (min(size, permutations - done), 1))
                 shuffled = statistics(first.batch.reordered(rng.permuted(order, axis=1)))
@@ -346,7 +365,7 @@ class Regression(Frozen, Summarised):
         Args:
             level: Of the intervals, as a fraction.
         """
-        found = self.centre.to_dict(level) | {"notes": self.notes, "r2": self.r2}
+        found = self.centre.to_dict(level) | {**as_json(self.notes), "r2": self.r2}
         del found["natural"]  # there is no one mean
         found["quantities"] = {name: row._asdict() for name, row in self._rows(level).items()}
         found["coefficients"] = records(self.table(level))
@@ -366,7 +385,7 @@ class Regression(Frozen, Summarised):
         given = self.design.given
         names = [given] if isinstance(given, str) else given
         terms = listing((x + levels.get(x, "") for x in names if self.design.slopes), 50)
-        said = f"The mean was regressed on {terms}, so heterogeneity is residual." * bool(terms)
+        said = f"The mean was regressed on {terms}, so heterogeneity is residual." if terms else ""
         if terms and self._bayesian:
             said += " The slopes had flat priors, and mu is the mean at the moderators' means."
         return summary.methods_text(self.centre, rows, level, said)
@@ -380,7 +399,15 @@ class Regression(Frozen, Summarised):
         return render.as_text(self.blocks(level))
 
     def blocks(self, level: float = 0.95) -> list[Block]:
-        studies, lines = self.studies, []
+        return [
+            summary.title(self.studies, f"Meta-regression, {self.model.title}"),
+            *self.findings(level),
+            *summary.input_blocks(self.studies, self.notes),
+        ]
+
+    def findings(self, level: float) -> list[Block]:
+        studies = self.studies
+        lines = []
         if self.design.slopes and not self._bayesian:
             tests = (
                 self.omnibus(method)
@@ -392,7 +419,6 @@ class Regression(Frozen, Summarised):
         lines[-1] += f", which leaves {render.number(self.tau2, 3)}"
         _, *residual = summary.rows_blocks(studies.scale, self._rows(level), level)
         return [
-            summary.title(studies, f"Meta-regression, {self.model.title}"),
             f"Coefficients on the {studies.scale.analysis_label} scale, with "
             f"{render.level_text(level)} intervals:",
             Grid.of(self.table(level)),
@@ -400,7 +426,6 @@ class Regression(Frozen, Summarised):
             "Residual heterogeneity:",
             *residual,
             *self.centre.details(),
-            *summary.input_blocks(studies, self.notes),
         ]
 
 

@@ -7,13 +7,16 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from hetmodel.arrays import quiet
 from hetmodel.bayes.posterior import PARAMETERS
 from hetmodel.errors import expect
-from hetmodel.inference import caveats, measures, statistics
-from hetmodel.inference.base import METHODS, POSTERIOR, RANDOM, Inference, Request, quiet
-from hetmodel.inference.limits import limits_of
+from hetmodel.inference import caveats, measures
+from hetmodel.inference.limits import NEEDS_TWO, limits_of
 from hetmodel.inference.measures import QUANTITIES, Quantity, quantity_named
 from hetmodel.inference.numerics import check_level
+from hetmodel.inference.registry import METHODS, POSTERIOR, RANDOM, Inference, Request
+from hetmodel.inference.tests import heterogeneity
+from hetmodel.notes import Note, joined
 from hetmodel.output.render import p_value
 from hetmodel.results.base import Result
 
@@ -27,13 +30,24 @@ class Row(NamedTuple):
     method: str
     note: str | None
 
+    @property
+    def values(self) -> tuple[float, float, float]:
+        return self.estimate, self.lower, self.upper
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
+    def says(self, code: str) -> bool:
+        """Whether its note has this code."""
+        return isinstance(self.note, Note) and self.note.code == code
+
 
 Rows = Mapping[str, Row]
 
 
-def single_note(notes: Sequence[tuple[Any, str]]) -> str | None:
-    found = [text for which, text in notes if (which if type(which) is bool else which[0])]
-    return " ".join(found) or None
+def single_note(notes: Sequence[tuple[Any, str]]) -> Note | None:
+    return joined([text for which, text in notes if (which if type(which) is bool else which[0])])
 
 
 def rows_of(
@@ -45,7 +59,8 @@ def rows_of(
 ) -> dict[str, Row]:
     """The rows of `table()`, or those of the quantities in `only` that the data can give."""
     expect(methods, (Mapping, type(None)), "methods=", 'a dict such as {"mu": "wald"}')
-    level, inference = check_level(level), fit.inference
+    level = check_level(level)
+    inference = fit.inference
     chosen = {quantity_named(name).name: method for name, method in (methods or {}).items()}
     for name in chosen:
         inference.method(QUANTITIES[name], chosen[name])
@@ -68,22 +83,29 @@ def _row(inference: Inference, quantity: Quantity, level: float, method: str | N
     value = inference.estimate(quantity).item()
     if inference.methods(quantity):
         name, (values, notes) = limits_of(inference, Request(quantity, level), method)
-        (lower, upper), note = values[0].tolist(), single_note(notes)
-        if note is None and not math.isfinite(value + lower + upper):
-            note = "Not defined for these data." if math.isnan(value + lower) else "Unbounded."
+        lower, upper = values[0].tolist()
+        note = single_note(notes)
+        if note is None and math.isnan(value + lower):
+            note = Note("undefined", "Not defined for these data.")
+        elif note is None and not math.isfinite(value + lower + upper):
+            note = Note("unbounded", "Unbounded.")
         if value < lower or value > upper:
-            note = f"{note} {_OUTSIDE}" if note else _OUTSIDE
+            note = joined([note, _OUTSIDE] if note else [_OUTSIDE])
         return Row(value, lower, upper, name, note)
     if quantity.group != measures.STATISTIC and RANDOM in inference.offers:
         return Row(value, math.nan, math.nan, "none", "This model has no interval for it.")
     if quantity.group != measures.STATISTIC:
         return Row(value, math.nan, math.nan, "fixed", "Held at 0 by the model.")
+    return Row(value, math.nan, math.nan, "statistic", _about_statistic(inference, quantity))
+
+
+def _about_statistic(inference: Inference, quantity: Quantity) -> Note:
     df = inference.family.cochran_df[0]
-    note = f"A statistic; test({quantity.name!r}) gives its p-value."
     if math.isnan(df):
-        note = "Not estimable from one study."
-    elif quantity.name == "Q" and inference.family.fitted[0]:
-        note = caveats.NO_P_VALUE
-    elif quantity.name == "Q":
-        note = f"Chi-square on {df:.0f} df, {p_value(statistics.q_p_value(inference.family)[0])}."
-    return Row(value, math.nan, math.nan, "statistic", note)
+        return Note("one-study", NEEDS_TWO)
+    if quantity.name != "Q":
+        return Note("has-a-test", f"A statistic; test({quantity.name!r}) gives its p-value.")
+    if inference.family.fitted[0]:
+        return Note("no-p-value", caveats.NO_P_VALUE)
+    p = heterogeneity.q_p_value(inference.family)[0]
+    return Note("q-test", f"Chi-square on {df:.0f} df, {p_value(p)}.")

@@ -7,17 +7,22 @@ import json
 import os
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.bayes import compat, priors
 from hetmodel.bayes.families import Prior
-from hetmodel.data.places import Exclusion, Origin
+from hetmodel.data.places import Exclusion, IdleRow, Origin
 from hetmodel.data.studies import Record, Studies, restore
 from hetmodel.errors import DataError
-from hetmodel.kernels.jit import Array
+from hetmodel.notes import as_json
 from hetmodel.output.write import input_of, plain, write_bytes
+from hetmodel.results.stored_notes import notes_from
+
+if TYPE_CHECKING:
+    from hetmodel.results.posterior import Posterior
 
 FORMAT = 2  # which adds "moderators"; a posterior without them is still written as format 1
 # Settings that 0.1.0 lacked are stored only where they differ from these defaults.
@@ -52,7 +57,8 @@ def _arrays(columns: dict[str, Any]) -> dict[str, Array]:
 def _stored(studies: Studies) -> dict[str, Any]:
     record = studies.record
     origin = asdict(replace(record.origin, path=None, in_subgroups=None))
-    del origin["in_subgroups"]
+    del origin["in_subgroups"], origin["notes"]
+    origin |= as_json(record.origin.notes)
     found = {"each": _columns(record.each), "data": _columns(record.data), "origin": origin}
     if record.origin.in_subgroups is not None:
         found["in_subgroups"] = _stored(record.origin.in_subgroups)
@@ -62,25 +68,31 @@ def _stored(studies: Studies) -> dict[str, Any]:
 def _restored(stored: dict[str, Any], measure: str) -> Studies:
     origin = stored["origin"]
     origin |= {
-        "notes": tuple(origin["notes"]),
+        "notes": notes_from(origin),
         "stated": tuple(origin.get("stated", ())),
         # JSON has null for NaN.
         "arms": tuple(
-            (label, *np.array(numbers, float).tolist(), others)
+            IdleRow._make([label, *np.array(numbers, float).tolist(), others])
             for label, *numbers, others in origin.get("arms", ())
         ),
         "excluded": tuple(Exclusion(**x) for x in origin["excluded"]),
     }
+    origin.pop("note_details", None)
     if "in_subgroups" in stored:
         origin["in_subgroups"] = _restored(stored["in_subgroups"], measure)
-    each, data = _arrays(stored["each"]), _arrays(stored["data"])
+    each = _arrays(stored["each"])
+    data = _arrays(stored["data"])
     return restore(Record(each, data, measure, Origin(**origin)))
 
 
-def save(posterior: Any, idata: Any, path: str | os.PathLike[str], moderators: Any = None) -> None:
+def save(
+    posterior: Posterior, idata: Any, path: str | os.PathLike[str], moderators: Any = None
+) -> None:
     import xarray
 
-    studies, model, used = posterior.studies, posterior.model, posterior.priors
+    studies = posterior.studies
+    model = posterior.model
+    used = posterior.priors
     about = {
         "format": 1 if moderators is None else FORMAT,
         **({} if moderators is None else {"moderators": moderators}),
@@ -110,7 +122,8 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Studies, dict[st
 
     try:
         with xarray.open_datatree(Path(path).expanduser(), engine="h5netcdf") as tree:
-            about, groups = json.loads(tree.attrs["hetmodel"]), compat.groups_of(tree.load())
+            about = json.loads(tree.attrs["hetmodel"])
+            groups = compat.groups_of(tree.load())
     except (OSError, KeyError, TypeError, ValueError) as error:
         raise DataError(f"{str(path)!r} is not a posterior saved by hetmodel ({error}).") from None
     if about["format"] > FORMAT:

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hetmodel._version import VERSION
-from hetmodel.data.scales import Scale
+from hetmodel.data.measures import Measure
+from hetmodel.data.places import POOLED_ROW, TOTAL_ROW
 from hetmodel.data.studies import MISSING, REPORTED, Studies
 from hetmodel.errors import listing, plural
 from hetmodel.inference import caveats
 from hetmodel.inference.measures import QUANTITIES, RATIO, VARIANCE
+from hetmodel.notes import Note, as_note
 from hetmodel.output import render
 from hetmodel.output.render import Block, Bullets, Grid, level_text, number
 from hetmodel.results.rows import Row, Rows
@@ -23,13 +25,15 @@ from hetmodel.results.rows import Row, Rows
 if TYPE_CHECKING:
     import pandas as pd
 
+    from hetmodel.results.fit import Fit
+
 
 @lru_cache(maxsize=256)
 def _texts(values: tuple[str | None, ...], name: str | None = None) -> Any:
     """pandas is slow to infer the type of text, and most tables repeat theirs."""
     import pandas as pd
 
-    return pd.Index(list(values), name=name)
+    return pd.Index([x and str(x) for x in values], name=name)
 
 
 def rows_frame(rows: Rows) -> pd.DataFrame:
@@ -41,9 +45,9 @@ def rows_frame(rows: Rows) -> pd.DataFrame:
     return pd.DataFrame(data, index=_texts(tuple(rows), "quantity").copy(), copy=False)
 
 
-def natural_rows(scale: Scale, rows: Rows) -> dict[str, dict[str, float]]:
+def natural_rows(scale: Measure, rows: Rows) -> dict[str, dict[str, float]]:
     return {
-        name: dict(zip(Row._fields[:3], scale.natural(np.array(rows[name][:3])), strict=True))
+        name: dict(zip(Row._fields[:3], scale.natural(np.array(rows[name].values)), strict=True))
         for name in ("mu", "prediction")
         if name in rows
     }
@@ -63,30 +67,30 @@ def with_interval(name: str, estimate: float, lower: float, upper: float) -> str
     return texts[0] if math.isnan(lower) and math.isnan(upper) else "{} [{}, {}]".format(*texts)
 
 
-def natural(scale: Scale, *values: float) -> list[str]:
+def natural(scale: Measure, *values: float) -> list[str]:
     return shown("mu", *scale.natural(np.array(values)), digits=3)
 
 
-def headline(scale: Scale, rows: Rows, level: float, beside: Row | None = None) -> str:
+def headline(scale: Measure, rows: Rows, level: float, beside: Row | None = None) -> str:
     """The mean and the range of true effects, on the natural scale."""
-    mean, percent = rows["mu"], level_text(level)
-    estimate, lower, upper = natural(scale, *mean[:3])
-    label = "Mean" if scale.name == "MEAN" else f"Average {scale.label}"
-    text = f"{label}: {estimate}"
+    mean = rows["mu"]
+    percent = level_text(level)
+    estimate, lower, upper = natural(scale, *mean.values)
+    text = f"{render.capital(scale.average)}: {estimate}"
     if not math.isnan(mean.lower):
         text += f", {percent} interval {lower} to {upper} ({mean.method})"
     if beside is not None:
-        text += "; Wald {1} to {2}".format(*natural(scale, *beside[:3]))
+        text += "; Wald {1} to {2}".format(*natural(scale, *beside.values))
     if "prediction" in rows:
         row = rows["prediction"]
-        _, lower, upper = natural(scale, *row[:3])
+        _, lower, upper = natural(scale, *row.values)
         found = f"{lower} to {upper} ({percent} prediction interval, {row.method})"
         text += f"\nRange of true effects: {'not estimable' if math.isnan(row.lower) else found}"
     return text + impossible_text(scale, rows, "\n")
 
 
-def impossible_text(scale: Scale, rows: Rows, before: str = " ") -> str:
-    limits = np.array([rows[name][1:3] for name in ("mu", "prediction") if name in rows])
+def impossible_text(scale: Measure, rows: Rows, before: str = " ") -> str:
+    limits = np.array([rows[name].limits for name in ("mu", "prediction") if name in rows])
     if not caveats.impossible(scale, limits).any():
         return ""
     low, high = scale.bounds
@@ -99,16 +103,16 @@ def row_notes(rows: Rows) -> list[str]:
     """Each note once, after the quantities that it is about."""
     notes: dict[str, list[str]] = {}
     for name, row in rows.items():
-        if row.note and not row.note.startswith("A statistic"):
+        if row.note and not row.says("has-a-test"):
             notes.setdefault(row.note, []).append(name)
     return [f"{listing(names, 20)}: {note}" for note, names in notes.items()]
 
 
-def rows_blocks(scale: Scale, rows: Rows, level: float) -> list[Block]:
+def rows_blocks(scale: Measure, rows: Rows, level: float) -> list[Block]:
     """The table of quantities, with its notes gathered below."""
     lines = []
     for name, row in rows.items():
-        texts = shown(name, *row[:3])
+        texts = shown(name, *row.values)
         no_interval = row.method in ("statistic", "fixed", "none")
         lines.append([name, texts[0], *(["", ""] if no_interval else texts[1:]), row.method])
     where = f"On the {scale.analysis_label} scale" if scale.transform else "Estimates"
@@ -119,7 +123,7 @@ def rows_blocks(scale: Scale, rows: Rows, level: float) -> list[Block]:
     ]
 
 
-def scale_line(scale: Scale) -> list[str]:
+def scale_line(scale: Measure) -> list[str]:
     """For a table of values that are not on the natural scale."""
     return [f"On the {scale.analysis_label} scale:"] if scale.transform else []
 
@@ -154,8 +158,12 @@ def exclusions(studies: Studies, most: int = 12) -> list[str]:
     return [f"{listing(names, most)}: {reason}" for reason, names in by_reason.items()]
 
 
-def input_blocks(studies: Studies, notes: Any) -> list[Block]:
-    """Where the numbers came from, what was left out, and the notes."""
+def cautions_among(notes: Iterable[Note]) -> list[str]:
+    return [note.sentence for note in notes if note.is_caution]
+
+
+def input_blocks(studies: Studies, notes: Iterable[str], most: int = 12) -> list[Block]:
+    """The cautions, where the numbers came from, what was left out, and the other notes."""
     roles: dict[str, list[str]] = {}
     for role, header in studies.columns.items():
         roles.setdefault(header, []).append(role)
@@ -164,26 +172,30 @@ def input_blocks(studies: Studies, notes: Any) -> list[Block]:
         about.append("Columns: " + ", ".join(f"{'/'.join(r)} = {h!r}" for h, r in roles.items()))
     if sources := variance_sources(studies):
         about.append(f"Variances: {sources}")
-    notes = [note for note in notes if " left out: " not in note]
+    said = [note for note in map(as_note, notes) if note.code != "rows-left-out"]
     return [
+        Bullets("Cautions", cautions_among(said)),
         Bullets("Input", about),
-        Bullets("Left out", exclusions(studies)),
-        Bullets("Notes", notes),
+        Bullets("Left out", exclusions(studies, most)),
+        Bullets("Notes", [note for note in said if not note.is_caution]),
     ]
 
 
-def wider_mean(fit: Any, level: float, before: str = " ") -> str:
+def wider_mean(fit: Fit, level: float, before: str = " ") -> str:
     """The calibrated interval for the mean, where it is a fifth wider or alone holds no effect."""
     if fit.k < 2 or fit.methods("mu")[0] != "hksj-floor" or "calibrated" not in fit.methods("mu"):
         return ""
     usual, wide = (fit.interval("mu", name, level) for name in ("hksj-floor", "calibrated"))
-    scale, ratio = fit.scale, (wide.upper - wide.lower) / (usual.upper - usual.lower)
+    scale = fit.scale
+    ratio = (wide.upper - wide.lower) / (usual.upper - usual.lower)
     holds = [scale.null is not None and x.lower <= scale.null <= x.upper for x in (usual, wide)]
     if not (ratio > 1.2 or holds == [False, True]):
         return ""
-    why, doubt = f"tau2 is uncertain with {plural(fit.k)}", ""
+    why = f"tau2 is uncertain with {plural(fit.k)}"
+    doubt = ""
     if fit.inference.batch.design is None and fit.weights.max() > min(2.5 / fit.k, 0.7):
-        top, share = fit.studies.labels[fit.weights.argmax()], render.percent(fit.weights.max())
+        top = fit.studies.labels[fit.weights.argmax()]
+        share = render.percent(fit.weights.max())
         why = f"{top} has {share} of the weight, and would have less at a larger tau2"
         doubt = " Hartung-Knapp's can cover too little beside such a study."
     lower, upper = natural(scale, wide.lower, wide.upper)
@@ -194,8 +206,9 @@ def wider_mean(fit: Any, level: float, before: str = " ") -> str:
     )
 
 
-def fit_blocks(fit: Any, rows: Rows, level: float) -> list[Block]:
-    studies, beside = fit.studies, None
+def fit_blocks(fit: Fit, rows: Rows, level: float) -> list[Block]:
+    studies = fit.studies
+    beside = None
     if rows["mu"].method != "wald" and "wald" in fit.methods("mu"):
         wald = fit.interval("mu", "wald", level)
         beside = Row(fit.mu, wald.lower, wald.upper, "wald", None)
@@ -251,16 +264,19 @@ _ZERO_CELLS = {
     ],
     "nothing": [],
 }
-# What was done to the input, by how its note begins.
+# What was done to the input, by the code of its note.
 _CONVERSIONS = {
-    "A mean was estimated": "Where a study gave a median, its mean was estimated from that (Luo et "
-    "al. 2018).",
-    "The interval is a": "Intervals at levels other than 95% were converted at their own level.",
+    "mean-from-median": (
+        "Where a study gave a median, its mean was estimated from that (Luo et al. 2018)."
+    ),
+    "other-level": "Intervals at levels other than 95% were converted at their own level.",
 }
+_QUOTED = ("correlation-assumed", "direction-of-change", "arms-combined")
 
 
-def methods_text(fit: Any, rows: Rows, level: float, regression: str = "") -> str:
-    studies, design = fit.studies, fit.inference.batch.design
+def methods_text(fit: Fit, rows: Rows, level: float, regression: str = "") -> str:
+    studies = fit.studies
+    design = fit.inference.batch.design
     scale = f"on the {studies.scale.analysis_label} scale with hetmodel {VERSION}."
     parts = [f"We combined {counted(studies)} {scale}", fit.model.describe(fit)]
     if math.isnan(fit.tau2) or (fit.k == 1 and not fit.model.random):
@@ -290,11 +306,13 @@ def methods_text(fit: Any, rows: Rows, level: float, regression: str = "") -> st
     if {"range", "quartiles"} & set(studies.variance_source):
         parts.append("SDs from a range or quartiles followed Wan et al. 2014 and Shi et al. 2020.")
     for note in studies.notes:
-        if note.startswith("0.5 was added"):
+        if note.code == "zero-cell":
             parts += _ZERO_CELLS[fit.model.zero_cells_in(studies)]
-        parts += [text for start, text in _CONVERSIONS.items() if note.startswith(start)]
-        parts += [note] * note.startswith(("A correlation of", "The change is", "Arms that share"))
-    reasons = Counter(x.reason for x in studies.excluded if "not a study" not in x.reason)
+        elif note.code in _CONVERSIONS:
+            parts.append(_CONVERSIONS[note.code])
+        elif note.code in _QUOTED:
+            parts.append(note)
+    reasons = Counter(x.reason for x in studies.excluded if x.reason not in (TOTAL_ROW, POOLED_ROW))
     if reasons:
         each = (f"{plural(n, 'row', 'rows')} because {why}" for why, n in reasons.items())
         parts.append(f"We left out {'; '.join(each)}.")

@@ -13,12 +13,14 @@ from hetmodel.data.studies import Studies
 from hetmodel.errors import UnavailableError, expect
 from hetmodel.families import Family
 from hetmodel.families.base import LIKELIHOOD, NORMAL
+from hetmodel.families.parameters import Others
 from hetmodel.inference.measures import quantity_named
+from hetmodel.models.base import fit_of
 from hetmodel.models.estimators import REML
+from hetmodel.notes import Note, caution
 from hetmodel.output.render import Block, Bullets, Grid, Summarised, level_text, number, percent
 from hetmodel.results import summary
-from hetmodel.results.fit import Fit, expect_fit, second_of
-from hetmodel.results.posterior import Posterior
+from hetmodel.results.fit import Fit, others_of
 from hetmodel.simulation.redraw import Redraw
 from hetmodel.simulation.runner import simulate
 
@@ -33,11 +35,12 @@ class _LikeThese:
     family: Family
     redraw: Redraw
     mu: float
-    fitted: tuple[float, float | None]  # the variance parameters
+    fitted_tau2: float
+    fitted_others: Others
 
     def __call__(self, rng: np.random.Generator, replicates: int, *, tau2: float) -> dict[str, Any]:
-        second = self.family.second_beside(tau2, self.fitted)
-        data = self.family.draw(rng, replicates, self.mu, tau2, second)
+        others = self.family.others_beside(tau2, self.fitted_tau2, self.fitted_others)
+        data = self.family.draw(rng, replicates, self.mu, tau2, others)
         return self.redraw.apply(data, rng, tau2)
 
 
@@ -50,7 +53,7 @@ class Calibration(Summarised):
     level: float
     replicates: int
     defaults: dict[str, str]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _table: pd.DataFrame
 
     def table(self) -> pd.DataFrame:
@@ -100,7 +103,7 @@ class Calibration(Summarised):
 
 
 def calibrate(
-    fit: Fit,
+    fit: Fit | Studies,
     quantities: Sequence[str] = ("mu", "prediction", "tau2", "M1"),
     *,
     tau2: Sequence[float] | None = None,
@@ -114,7 +117,7 @@ def calibrate(
     Bootstraps and other methods that take milliseconds a fit are left to `simulate`.
 
     Args:
-        fit: A fit without moderators.
+        fit: A fit without moderators, or studies to fit by default.
         quantities: Whose intervals to measure.
         tau2: True values. By default, the estimate and the limits of its interval.
         replicates: At each tau2: 2,000, or 500 where each fit is slow.
@@ -122,12 +125,13 @@ def calibrate(
         seed: Of the random numbers.
         progress: Show a progress bar. By default, at a terminal.
     """
-    expect_fit(fit, "calibrate")
+    fit = fit_of(fit, "calibrate")
     expect(quantities, Iterable, "calibrate", "a list of quantities")
     quantities = [quantities] if isinstance(quantities, str) else quantities
     if fit.k < 2:
         raise UnavailableError("Calibration needs at least two studies.")
-    family, model = fit.inference.family, fit.model.for_batches(fit)
+    family = fit.inference.family
+    model = fit.model.for_batches(fit)
     if tau2 is None:
         wide = fit if fit.methods("tau2") else REML().fit(fit.studies)
         limits = wide.interval("tau2", level=level)
@@ -138,18 +142,10 @@ def calibrate(
     tau2 = sorted({float(x) for x in tau2 if x < math.inf})
     if not (tau2 and math.isfinite(fit.mu)):
         raise UnavailableError("Calibration needs finite values of the mean and of tau2.")
-    replicates = replicates or (
-        500
-        if NORMAL not in family.offers
-        or family.second
-        or family.fitted[0]
-        or isinstance(fit, Posterior)
-        else 2000
-    )
-    gridded = (
-        isinstance(fit, Posterior) and LIKELIHOOD in family.offers
-    )  # a grid for each replicate
-    slow = {"profile"} if family.second else set()  # over two parameters
+    has_more = NORMAL not in family.offers or family.parameters or family.fitted[0]
+    replicates = replicates or (500 if has_more or model.gives_posterior else 2000)
+    gridded = model.gives_posterior and LIKELIHOOD in family.offers  # a grid for each replicate
+    slow = {"profile"} if family.parameters else set()  # over several parameters
     intervals = {}
     for quantity in map(quantity_named, quantities):
         methods = {} if fit.inference.obstacle(quantity) else fit.inference.methods(quantity)
@@ -163,7 +159,7 @@ def calibrate(
     run = {"models": [model], "quantities": list(intervals), "intervals": intervals, "level": level}
     redraw = Redraw(fit.studies, independent=not family.dependence())
     design = {
-        "kind": _LikeThese(family, redraw, fit.mu, (fit.tau2, second_of(fit))),
+        "kind": _LikeThese(family, redraw, fit.mu, fit.tau2, others_of(fit)),
         "tau2": tau2,
     }
     run |= {
@@ -178,16 +174,17 @@ def calibrate(
     )
     for metric in ("width", "median_width", "failed"):
         table[metric] = long[long["metric"] == metric]["value"]
-    notes: tuple[str, ...] = (
+    text = (
         f"From {replicates:,} replicates at each tau2. Brackets hold the Monte Carlo error, in "
-        "points.",
-        redraw.describe(),
+        "points."
     )
+    notes: tuple[Note, ...] = (Note("replicates", text), Note("how-drawn", redraw.describe()))
     if fit.studies.has_clusters and not family.dependence():
-        notes += (
+        text = (
             "The clusters are not used: the studies are drawn as independent, as this model takes "
-            "them. If they are not, the real coverage is lower.",
+            "them. If they are not, the real coverage is lower."
         )
+        notes += (caution("clusters-ignored", text),)
     defaults = {name: methods[0] for name, methods in intervals.items()}
     return Calibration(
         fit.studies, fit.model.title, level, replicates, defaults, notes, table.reset_index()

@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from hetmodel.arrays import Array, frozen, quiet
 from hetmodel.data.batch import Batch, make_batch
+from hetmodel.data.measures import Source
 from hetmodel.errors import DataError, unknown
-from hetmodel.families import Known, family_of
-from hetmodel.families.clustered import Clustered
+from hetmodel.families import family_of
 from hetmodel.inference import measures
-from hetmodel.inference.base import POSTERIOR, quiet
 from hetmodel.inference.measures import QUANTITIES, Point, Quantity
-from hetmodel.kernels.jit import Array, compile_from_now_on
-from hetmodel.kernels.threads import frozen, serial
+from hetmodel.inference.registry import POSTERIOR
+from hetmodel.kernels.runtime.jit import compile_from_now_on
+from hetmodel.kernels.runtime.threads import serial
 from hetmodel.results.base import Fits
 from hetmodel.simulation import sources, tallies
 from hetmodel.simulation.designs import DESIGNS
@@ -62,11 +63,14 @@ class _Truth:
         )
         if "true_variance" in data:
             batch = batch.with_variances(np.atleast_2d(data["true_variance"]))
-        if sigma2 is None and not Known.suits(batch):
+        if sigma2 is None and batch.any_missing:
             sigma2 = batch.within[1][:, None]
-        self.point = Point(family_of(batch), mu, tau2, sigma2)
+        self.point = Point(
+            family_of(batch), mu, tau2, None if sigma2 is None else {"sigma2": sigma2}
+        )
         if "tau2_within" in data and batch.cluster is not None:
-            self.point = Point(Clustered(batch), mu, tau2, np.reshape(data["tau2_within"], (-1, 1)))
+            others = {"tau2_within": np.reshape(data["tau2_within"], (-1, 1))}
+            self.point = Point(family_of(batch, clustered=True), mu, tau2, others)
         self.new: Any = data.get("new_effect")
         if self.new is None:
             self.new = rng.normal(mu, np.sqrt(tau2), (len(batch), 1))[:, 0]  # type: ignore[arg-type]
@@ -107,7 +111,7 @@ def draw(study: Study, chunk: Chunk) -> tuple[Batch, _Truth, int]:
 
 
 def fit(entrant: Entrant, batch: Batch) -> Fits:
-    if entrant.complete_cases and not Known.suits(batch):
+    if entrant.complete_cases and batch.any_missing:
         effect = frozen(np.where(np.isnan(batch.variance), np.nan, batch.effect))
         batch = replace(batch, effect=effect, k=batch.k - batch.missing, missing=0 * batch.k)
     return entrant.model.fit_batch(batch)
@@ -115,7 +119,8 @@ def fit(entrant: Entrant, batch: Batch) -> Fits:
 
 def methods_for(study: Study, fits: Fits, name: str) -> list[str]:
     """Those asked for that this model has; its default if it has none of them or none is named."""
-    available, asked = fits.methods(name), study.intervals.get(name)
+    available = fits.methods(name)
+    asked = study.intervals.get(name)
     if study.format == 1:  # 0.1.0 had no calibrated method; its default comes next
         available = [method for method in available if method != "calibrated"]
     return (
@@ -130,7 +135,8 @@ def _rejections(rejected: Array, null: Array | bool) -> tuple[str, Array]:
 
 
 def _estimates(fits: Fits, quantity: Quantity, truth: Array | None) -> Tallied:
-    name, values = quantity.name, fits.estimate(quantity.name)
+    name = quantity.name
+    values = fits.estimate(quantity.name)
     ok = ~np.isnan(values)
     yield name, "", "failed", tallies.events(~ok)
     if quantity.group == measures.PREDICTION:
@@ -165,7 +171,8 @@ def _intervals(
     for method in chosen:
         limits = fits.interval(name, method, study.level, **options)  # type: ignore[arg-type]
         ok = ~np.isnan(limits.lower) & ~np.isnan(limits.upper)
-        lower, upper = limits.lower[ok], limits.upper[ok]
+        lower = limits.lower[ok]
+        upper = limits.upper[ok]
         width = np.where(upper == lower, 0.0, upper - lower)
         yield name, method, "failed", tallies.events(~ok)
         assert truth is not None
@@ -213,7 +220,8 @@ def _tallied(study: Study, label: str, fits: Fits, truth: _Truth, seed: int) -> 
     # The tests do not depend on the model, so they are listed once, under the first.
     if study.tests and label == next(iter(study.models)):
         yield from _tests(study, fits, truth.point.tau2 == 0, seed)
-    if fits.inference.batch.measure in ("OR", "RR"):  # double-zero studies are left out
+    scale = fits.inference.batch.scale
+    if scale.is_ratio and scale.source is Source.TWO_RISKS:  # double-zero studies are left out
         yield "k", "", "mean", tallies.moments(1.0 * fits.k)
 
 

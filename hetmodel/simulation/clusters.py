@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hetmodel.kernels.jit import Array
+from hetmodel.arrays import Array
 from hetmodel.simulation.designs import design, number_from, sizes_from
 from hetmodel.simulation.sources import draw
 
@@ -23,7 +23,8 @@ def _clustered(
     rho: float = 0.0,
 ) -> dict[str, Any]:
     """k clusters of `size` effects. `within` is the share of tau2 within them."""
-    within, rho = number_from("within", within, 0.0, 1.0), number_from("rho", rho, 0.0, 0.999)
+    within = number_from("within", within, 0.0, 1.0)
+    rho = number_from("rho", rho, 0.0, 0.999)
     sizes = np.round(sizes_from("size", size, rng, theta.shape, 1.0))
     shape = (*theta.shape, int(sizes.max()))
     v = draw("variance", variance, rng, (shape[0], shape[1] * shape[2])).reshape(-1, *shape[1:])

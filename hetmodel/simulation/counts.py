@@ -7,36 +7,39 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from hetmodel.arrays import Array
+from hetmodel.data.measures import MEASURES, Measure
 from hetmodel.data.tables import effects_of, informative
-from hetmodel.kernels.jit import Array
 from hetmodel.simulation.designs import design, sizes_from
 from hetmodel.simulation.sources import draw
 
 _Rng = np.random.Generator
 
 
-def single_counts(rng: _Rng, measure: str, theta: Array, size: Array) -> dict[str, Array]:
-    if measure == "IRLN":
-        return effects_of(measure, rng.poisson(np.minimum(size * np.exp(theta), 1e15)), size)
-    if measure == "PFT":
-        theta = np.sin(np.clip(theta, 0.0, 0.5 * np.pi)) ** 2
-    risk = special.expit(theta) if measure == "PLO" else np.clip(theta, 0.0, 1.0)
+def single_counts(rng: _Rng, measure: Measure, theta: Array, size: Array) -> dict[str, Array]:
+    natural = measure.natural(theta)
+    if measure.is_rate:
+        return effects_of(measure, rng.poisson(np.minimum(size * natural, 1e15)), size)
+    risk = np.clip(natural, 0.0, 1.0)
     return effects_of(measure, rng.binomial(np.round(size).astype(int), risk), np.round(size))
 
 
 def paired_rates(rng: _Rng, theta: Array, rate: Array, one: Array, two: Array) -> dict[str, Array]:
-    a, c = (
-        rng.poisson(np.minimum(rate * one * np.exp(theta), 1e15)),
-        rng.poisson(rate * two, theta.shape),
-    )
-    return informative("IRR", effects_of("IRR", a, one, c, two))
+    a = rng.poisson(np.minimum(rate * one * np.exp(theta), 1e15))
+    c = rng.poisson(rate * two, theta.shape)
+    return informative(MEASURES["IRR"], effects_of(MEASURES["IRR"], a, one, c, two))
 
 
 @design("proportion")
 def _proportion(rng: _Rng, theta: Array, law: Any, *, n: Any) -> dict[str, Any]:
-    size, p = sizes_from("n", n, rng, theta.shape, 1.0), special.expit(law.mu)
+    size = sizes_from("n", n, rng, theta.shape, 1.0)
+    p = special.expit(law.mu)
     true = 1.0 / (size * p * (1.0 - p))
-    return {**single_counts(rng, "PLO", theta, size), "true_variance": true, "measure": "PLO"}
+    return {
+        **single_counts(rng, MEASURES["PLO"], theta, size),
+        "true_variance": true,
+        "measure": "PLO",
+    }
 
 
 @design("rate")
@@ -45,7 +48,11 @@ def _rate(rng: _Rng, theta: Array, law: Any, *, time: Any, rate: Any = None) -> 
     size = draw("time", time, rng, theta.shape)
     if rate is None:
         true = np.exp(-law.mu) / size
-        return {**single_counts(rng, "IRLN", theta, size), "true_variance": true, "measure": "IRLN"}
+        return {
+            **single_counts(rng, MEASURES["IRLN"], theta, size),
+            "true_variance": true,
+            "measure": "IRLN",
+        }
     control = draw("rate", rate, rng, theta.shape)
     true = (1.0 + np.exp(-law.mu)) / (control * size)
     return {

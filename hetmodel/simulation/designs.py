@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from numbers import Real
 from typing import Any
@@ -17,11 +17,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from hetmodel.arrays import Array
 from hetmodel.data.conversions import hedges_correction, pooled_variance, smd_variance
-from hetmodel.data.counts import two_by_two
+from hetmodel.data.formulas import hazard_ratio_of_counts
+from hetmodel.data.measures import MEASURES, Measure, Source
 from hetmodel.data.tables import effects_of, informative
 from hetmodel.errors import DataError, choose, whole_number
-from hetmodel.kernels.jit import Array
 from hetmodel.simulation.sources import FORMAT_1, draw, expected
 
 Design = Callable[..., dict[str, Any]]
@@ -40,7 +41,7 @@ def number_from(name: str, value: Any, least: float = -math.inf, most: float = m
         limits = (
             ""
             if least == -math.inf
-            else f" of at least {least:g}" + f" and at most {most:g}" * (most < math.inf)
+            else f" of at least {least:g}" + (f" and at most {most:g}" if most < math.inf else "")
         )
         raise DataError(f"{name} must be a finite number{limits}, not {value!r}.")
     return float(value)
@@ -78,7 +79,8 @@ class _Effects:
 
 
 def _effects(mu: Any, tau2: float, kind: str, df: Any, skewness: Any) -> _Effects:
-    kind, shape = choose("effects", kind, ("normal", "t", "skewed")), 0.0
+    kind = choose("effects", kind, ("normal", "t", "skewed"))
+    shape = 0.0
     if kind != "normal":
         shape = (
             number_from("df", df, 2.001)
@@ -179,9 +181,11 @@ def _hide(rng: _Rng, variance: Array, missing: float) -> Array:
 
 def ratios_of_means(rng: _Rng, theta: Array, squares: Any, sizes: Any) -> dict[str, Array]:
     """From each arm's squared CV and size: a gamma mean, and a chi-square sample CV."""
-    effect, variance = theta, np.zeros(theta.shape)
+    effect = theta
+    variance = np.zeros(theta.shape)
     for sign, square, n in zip((1.0, -1.0), squares, sizes, strict=True):
-        error, df = np.maximum(square / n, 1e-12), np.maximum(n - 1.0, 1.0)
+        error = np.maximum(square / n, 1e-12)
+        df = np.maximum(n - 1.0, 1.0)
         effect = effect + sign * np.log(rng.gamma(1.0 / error, error, theta.shape))
         variance += error * rng.chisquare(df, theta.shape) / df
     return {"effect": effect, "variance": variance}
@@ -191,7 +195,8 @@ def _raw_means(
     rng: _Rng, theta: Array, sizes: dict[str, Array], sigma2: Any, missing: float
 ) -> dict[str, Any]:
     """Draws each arm's mean and sample variance, which are sufficient for normal individuals."""
-    shape, within = theta.shape, draw("sigma2", sigma2, rng, theta.shape)
+    shape = theta.shape
+    within = draw("sigma2", sigma2, rng, theta.shape)
     true = within * sum(1.0 / n for n in sizes.values())
     data: dict[str, Any] = {"effect": theta + np.sqrt(true) * rng.standard_normal(shape), **sizes}
     if _hidden(missing, shape[1]) < shape[1]:
@@ -278,23 +283,29 @@ def _smd(
     return {"effect": effect, "n1": one, "n2": two, "measure": "SMD", **variances}
 
 
-def _treated(measure: str, control: Array, effect: Any) -> Array:
-    if measure == "OR":
-        return special.expit(special.logit(control) + effect)
-    if measure == "HR":
-        return -np.expm1(np.log1p(-control) * np.exp(effect))
-    risk = control * np.exp(effect) if measure == "RR" else control + effect
-    return np.clip(risk, _LEAST_RISK, 1.0 - _LEAST_RISK)
+def is_clipped(measure: Measure) -> bool:
+    """Whether a normal effect of this measure can give a risk outside 0 to 1."""
+    return bool(measure.count_columns) and (measure.is_bounded or measure.pooled == "risks")
 
 
-def _possible(measure: str, control: Array, effect: Array) -> Array:
+def _treated(measure: Measure, control: Array, effect: Any) -> Array:
+    assert measure.treated_risk is not None
+    risk = measure.treated_risk(control, effect)
+    return np.clip(risk, _LEAST_RISK, 1.0 - _LEAST_RISK) if is_clipped(measure) else risk
+
+
+def _possible(measure: Measure, control: Array, effect: Array) -> Array:
     """The effect that is left once the treated risk is kept within 0 and 1."""
+    if measure.arms == 1:
+        return np.clip(effect, *measure.bounds)
     ends = _LEAST_RISK, 1.0 - _LEAST_RISK
-    return np.clip(effect, *(np.log(x / control) if measure == "RR" else x - control for x in ends))
+    return np.clip(
+        effect, *(np.log(x / control) if measure.is_ratio else x - control for x in ends)
+    )
 
 
 @lru_cache(maxsize=64)
-def _drawn_moments(measure: str, law: _Effects, risks: tuple[float, ...]) -> dict[str, float]:
+def _drawn_moments(measure: Measure, law: _Effects, risks: tuple[float, ...]) -> dict[str, float]:
     """The mean and variance of the possible effects, by how far they fall short of the law's."""
     effects = law.quantiles((np.arange(8192) + 0.5) / 8192) - law.mu
     first = second = 0.0
@@ -307,7 +318,7 @@ def _drawn_moments(measure: str, law: _Effects, risks: tuple[float, ...]) -> dic
 
 
 def possible_effects(
-    rng: _Rng, measure: str, mu: float, tau2: float, risks: Array, replicates: int
+    rng: _Rng, measure: Measure, mu: float, tau2: float, risks: Array, replicates: int
 ) -> dict[str, Any]:
     """The true values of normal effects among these control risks, once risks are kept possible."""
     truth = _drawn_moments(measure, _Effects(mu, tau2, "normal", 0.0), tuple(risks))
@@ -316,7 +327,7 @@ def possible_effects(
 
 
 def binomial_tables(
-    rng: _Rng, measure: str, theta: Array, control: Array, one: Array, two: Array
+    rng: _Rng, measure: Measure, theta: Array, control: Array, one: Array, two: Array
 ) -> dict[str, Array]:
     """Effects and variances from counts, with zero cells treated as in real data."""
     a, c = (
@@ -340,24 +351,26 @@ def _binary(
     missing: float = 0.0,
 ) -> dict[str, Any]:
     """Binomial counts about the control arm's `risk`, with zero cells treated as in real data."""
-    measure = choose("measure", measure, ("OR", "RR", "RD", "HR"))
+    scale = MEASURES[choose("measure", measure, (x for x in MEASURES if MEASURES[x].treated_risk))]
+    if not scale.count_columns:  # a hazard ratio, here of the events by the end of follow-up
+        scale = replace(scale, source=Source.TWO_RISKS, formula=hazard_ratio_of_counts)
     one, two = (np.round(sizes) for sizes in _arms(rng, theta.shape, n, n1, n2))
     control = draw("risk", risk, rng, theta.shape)
     if control.max() >= 1:
         raise DataError("risk must lie between 0 and 1.")
-    tables = binomial_tables(rng, measure, theta, control, one, two)
+    tables = binomial_tables(rng, scale, theta, control, one, two)
     truth: dict[str, Any] = {"mu": law.mu}
-    if measure in ("RR", "RD") and not FORMAT_1.get():
+    if is_clipped(scale) and not FORMAT_1.get():
         many = (2 + (1 << 16) // theta.shape[1], theta.shape[1])
         risks = draw("risk", risk, np.random.default_rng(0), many)
         spaced = np.quantile(risks, (np.arange(256) + 0.5) / 256, method="inverted_cdf")
-        truth = _drawn_moments(measure, law, tuple(risks[0] if len(risks) == 1 else spaced))
+        truth = _drawn_moments(scale, law, tuple(risks[0] if len(risks) == 1 else spaced))
         rows = np.arange(len(theta))  # a new study has the control risk of another replicate's
         others = np.broadcast_to(control, theta.shape)[rows - 1, rows % theta.shape[1]]
-        truth = {**truth, "possible": lambda new: _possible(measure, others, new)}
-    p = _treated(measure, control, truth["mu"])
-    true = two_by_two(measure, one * p, one * (1 - p), two * control, two * (1 - control))[1]
+        truth = {**truth, "possible": lambda new: _possible(scale, others, new)}
+    treated = _treated(scale, control, truth["mu"])
+    _, true = scale.formula(one * treated, one, two * control, two)
     if _hidden(missing, theta.shape[1]):
         tables |= {"variance": _hide(rng, tables["variance"], missing), "n1": one, "n2": two}
         del tables["counts"]
-    return {**tables, "true_variance": true, "measure": measure} | truth
+    return {**tables, "true_variance": true, "measure": scale.name} | truth

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from hetmodel.arrays import Array
 from hetmodel.errors import DataError, expect
-from hetmodel.kernels.jit import Array
 from hetmodel.output.write import atomic, json_text, write_text
 from hetmodel.simulation.chunks import Chunk
 from hetmodel.simulation.study import FORMAT

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from hetmodel.arrays import quiet
 from hetmodel.errors import DataError
-from hetmodel.inference.base import quiet
 from hetmodel.inference.measures import QUANTITIES
-from hetmodel.models.estimators import Estimator
+from hetmodel.models.base import is_ours
+from hetmodel.notes import Note
 from hetmodel.simulation import chunks, sources, tallies
 from hetmodel.simulation.chunks import Chunk
 from hetmodel.simulation.folder import Folder
@@ -20,7 +21,7 @@ from hetmodel.simulation.study import Study
 
 @dataclass
 class Rehearsal:
-    notes: dict[str, None] = field(default_factory=dict)
+    notes: dict[Note, str] = field(default_factory=dict)  # each with the quantity that it is about
     methods: dict[str, dict[str, list[str]]] = field(default_factory=dict)  # by model and quantity
     probes: list[float] = field(default_factory=list)  # which change if the user's code does
 
@@ -41,7 +42,7 @@ def _try(study: Study, chunk: Chunk, found: Rehearsal, given: set[Any]) -> None:
             fits.tests(study.tests, resamples=1)
         for name in (*study.quantities, *study.agreement):
             if reason := fits.inference.obstacle(QUANTITIES[name]):
-                found.notes[f"{label} gives no {name}: {reason}."] = None
+                found.notes[Note("not-available", f"{label} gives no {name}: {reason}.")] = name
             else:
                 given |= {name, *((name, method) for method in fits.methods(name))}
                 used = found.methods.setdefault(label, {}).setdefault(name, [])
@@ -50,7 +51,8 @@ def _try(study: Study, chunk: Chunk, found: Rehearsal, given: set[Any]) -> None:
 
 def rehearse(study: Study) -> Rehearsal:
     """So that a mistake shows before the work starts."""
-    found, given = Rehearsal(), set[Any]()
+    found = Rehearsal()
+    given = set[Any]()
     for at, settings in enumerate(study.scenarios()):
         try:
             with quiet():
@@ -60,7 +62,7 @@ def rehearse(study: Study) -> Rehearsal:
             raise DataError(f"In the study{f' at {where}' if where else ''}: {error}") from None
     for name in (*study.quantities, *study.agreement):
         if name not in given:
-            raise DataError(next(note for note in found.notes if f" no {name}:" in note))
+            raise DataError(next(str(note) for note, about in found.notes.items() if about == name))
         for method in study.intervals.get(name, ()):
             if (name, method) not in given:
                 raise DataError(f"None of these models has the {method!r} interval for {name}.")
@@ -69,7 +71,7 @@ def rehearse(study: Study) -> Rehearsal:
 
 def _has_users_code(study: Study) -> bool:
     models = [entrant.model for entrant in study.models.values()]
-    own = (type(x).__module__.startswith("hetmodel.") and type(x) is not Estimator for x in models)
+    own = (is_ours(type(x)) and not any(map(callable, vars(x).values())) for x in models)
     return callable(study.design) or bool(study.custom) or not all(own)
 
 

@@ -15,9 +15,10 @@ from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 from hetmodel._version import VERSION
+from hetmodel.arrays import Array, quiet
 from hetmodel.errors import DataError, HetmodelError, choose, warn
-from hetmodel.inference.base import quiet
-from hetmodel.kernels.jit import Array, compile_from_now_on
+from hetmodel.kernels.runtime.jit import compile_from_now_on
+from hetmodel.notes import Note, caution
 from hetmodel.output.render import Block, Bullets, Grid, Summarised, with_error
 from hetmodel.output.write import csv_text
 from hetmodel.simulation import sources, tallies
@@ -41,7 +42,7 @@ class Simulation(Summarised):
     factors: tuple[str, ...]
     replicates: int
     level: float
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def table(self) -> pd.DataFrame:
         """A row per scenario, model, quantity, interval and metric, with `value` and `mcse`."""
@@ -56,7 +57,8 @@ class Simulation(Summarised):
             values: "value"; "mcse", its Monte Carlo error; or "both", as text such as "0.948
                 (0.007)".
         """
-        table, values = self._table, choose("values", values, ("value", "mcse", "both"))
+        table = self._table
+        values = choose("values", values, ("value", "mcse", "both"))
         rows = table[(table["metric"] == metric) & (table["quantity"] == quantity)]
         if rows.empty:
             raise DataError(
@@ -156,8 +158,10 @@ def simulate(
 
     plan = load_study(study, numbered=out is not None and Folder(out).numbers_its_models())
     compile_from_now_on()
-    tried, scenarios = rehearse(plan), plan.scenarios()
-    notes, rows = list(tried.notes), []
+    tried = rehearse(plan)
+    scenarios = plan.scenarios()
+    notes = list(tried.notes)
+    rows = []
     todo = [
         Chunk(at, index, size, settings)
         for at, settings in enumerate(scenarios)
@@ -171,7 +175,9 @@ def simulate(
             plan = replace(plan, format=begun["format"], methods=begun.get("methods"))
             refuse_stale(plan, folder, todo, tried.probes, begun)
             if begun["version"] != VERSION:
-                notes.append(warn(_BEGUN_BY.format(begun["version"])))
+                notes.append(
+                    warn(Note("begun-by-another-release", _BEGUN_BY.format(begun["version"])))
+                )
         advance = stack.enter_context(_progress(plan.replicates * len(scenarios), progress))
         for at, parts in groupby(
             _results(plan, todo, folder, submit, room), lambda part: part[0].scenario
@@ -195,14 +201,15 @@ def simulate(
 
 
 def _finished(
-    table: Any, factors: list[str], replicates: int, level: float, notes: list[str]
+    table: Any, factors: list[str], replicates: int, level: float, notes: list[Note]
 ) -> Simulation:
     failed = table[(table["metric"] == "failed") & (table["value"] > 0)]
     for model, worst in failed.groupby("model", sort=False)["value"].max().items():
-        notes.append(
+        text = (
             f"{model}: up to {worst:.2%} of replicates failed or were undefined; see the metric "
             "'failed'."
         )
+        notes.append(caution("replicates-failed", text))
     return Simulation(table, tuple(factors), replicates, level, tuple(notes))
 
 
@@ -239,7 +246,8 @@ def load_simulation(path: str | os.PathLike[str]) -> Simulation:
             "again to resume."
         )
     study = about["study"]
-    return _finished(table, about["factors"], study["replicates"], study["level"], about["notes"])
+    notes = [Note("not-available", text) for text in about["notes"]]
+    return _finished(table, about["factors"], study["replicates"], study["level"], notes)
 
 
 def _rows_of_format_1(folder: Folder, about: Mapping[str, Any]) -> int:

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import special
 
 from hetmodel import datasets
+from hetmodel.arrays import Array
 from hetmodel.errors import DataError, unknown
-from hetmodel.io.reader import read
-from hetmodel.kernels.jit import Array
+from hetmodel.io.read import read
 
 # Set while drawing for a folder of format 1, which keeps the true values that it began with.
 FORMAT_1 = ContextVar("format 1", default=False)

@@ -14,13 +14,12 @@ from typing import Any
 
 from hetmodel.analysis.comparison import names_by_settings, unique_names
 from hetmodel.errors import DataError, choose, expect, unknown, whole_number
-from hetmodel.inference.base import METHODS
-from hetmodel.inference.custom import Custom
+from hetmodel.inference.intervals.custom import Custom
 from hetmodel.inference.measures import quantity_named
 from hetmodel.inference.numerics import check_level
-from hetmodel.kernels.resampling import STATISTICS
+from hetmodel.inference.registry import METHODS
+from hetmodel.kernels.normal.resampling import STATISTICS
 from hetmodel.models.base import Model, model_named
-from hetmodel.models.bayesian import Bayesian
 from hetmodel.models.estimators import Estimator
 from hetmodel.output.write import plain
 from hetmodel.results.storage import LATER
@@ -95,7 +94,7 @@ class Study:
         slow = (
             self.tests
             or settings.get("missing")
-            or any(isinstance(x.model, Bayesian) for x in self.models.values())
+            or any(x.model.gives_posterior for x in self.models.values())
         )
         size = self.chunk or max(
             min(1_000 if slow else 10_000, 200_000 // (k if isinstance(k, int) else 200)), 1
@@ -105,7 +104,7 @@ class Study:
     def description(self) -> dict[str, Any]:
         """All that decides the result, in JSON's types."""
         found = plain(_described(self))
-        left_out = ("format", "methods", *["custom"] * (not self.custom))
+        left_out = ("format", "methods", *([] if self.custom else ["custom"]))
         return {key: value for key, value in found.items() if key not in left_out}
 
     def register(self) -> None:
@@ -118,7 +117,7 @@ class Study:
 def _described(value: Any) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
         about = {field.name: _described(getattr(value, field.name)) for field in fields(value)}
-        if isinstance(value, Bayesian):
+        if isinstance(value, Model) and value.gives_posterior:
             about = {name: x for name, x in about.items() if x != LATER.get(name, ...)}
         return {"class": type(value).__name__, **about}
     if isinstance(value, Mapping):  # the order of factors decides the random streams
@@ -165,11 +164,12 @@ def _check_keys(where: str, given: Any, allowed: Any) -> None:
 def _entrant(given: Any) -> tuple[str | None, Entrant]:
     """From a name, a model, a function, or a table with `model`, `label` and settings."""
     settings = dict(given) if isinstance(given, Mapping) else {"model": given}
-    what, label = settings.pop("model", None), settings.pop("label", None)
+    what = settings.pop("model", None)
+    label = settings.pop("label", None)
     complete = bool(settings.pop("complete_cases", False))
     model = Estimator(what) if callable(what) and not isinstance(what, type) else model_named(what)
     _check_keys(f"the model {model.name}", settings, [field.name for field in fields(model)])
-    if isinstance(model, Bayesian):
+    if model.gives_posterior:
         if settings.get("engine", "exact") != "exact":
             raise DataError("A simulation takes the exact engine; leave out engine.")
         settings["engine"] = "exact"

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hetmodel.kernels.jit import Array
+from hetmodel.arrays import Array
 
 # A histogram's bins are the leading bits of a 32-bit float: 256 to every doubling, of either sign.
 _DROPPED = 15
@@ -46,12 +46,14 @@ def add(totals: dict[str, Array], part: dict[str, Array]) -> None:
 
 
 def share(counts: Array) -> Measured:
-    n, p = counts[0], counts[1] / counts[0]
+    n = counts[0]
+    p = counts[1] / counts[0]
     return p, np.sqrt(p * (1.0 - p) / n)
 
 
 def _variance(sums: Array) -> float:
-    n, mean = sums[0], sums[1] / sums[0]
+    n = sums[0]
+    mean = sums[1] / sums[0]
     return np.maximum(sums[2] - n * mean * mean, 0.0) / (n - 1.0)
 
 
@@ -61,7 +63,8 @@ def mean(sums: Array) -> Measured:
 
 def standard_deviation(sums: Array) -> Measured:
     """Its error uses the fourth moment, since estimates of tau2 are far from normal."""
-    n, (first, second, third, fourth) = sums[0], sums[1:] / sums[0]
+    n = sums[0]
+    first, second, third, fourth = sums[1:] / sums[0]
     central = fourth - 4.0 * first * third + 6.0 * first**2 * second - 3.0 * first**4
     variance = _variance(sums)
     error = np.sqrt(np.maximum(central - (second - first**2) ** 2, 0.0) / (4.0 * n * variance))

@@ -8,9 +8,9 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from hetmodel import _version
+from hetmodel.arrays import Array
 from hetmodel.errors import DataError, HetmodelError, needs_extra, warn, whole_number
-from hetmodel.kernels.jit import Array
-from hetmodel.kernels.threads import thread_count
+from hetmodel.kernels.runtime.threads import thread_count
 from hetmodel.simulation.chunks import Chunk, run_chunk
 from hetmodel.simulation.study import Study
 

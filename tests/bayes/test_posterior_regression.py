@@ -5,7 +5,7 @@ from pytest import approx
 
 import hetmodel as hm
 from hetmodel.bayes import sampling
-from hetmodel.inference.moderators import is_harmless
+from hetmodel.inference.design import is_harmless
 
 EXACT = hm.Bayesian(engine="exact", mu_prior="normal(0, 0.2)", seed=3)
 

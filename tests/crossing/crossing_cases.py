@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import hetmodel as hm
-from hetmodel.data.scales import SCALES
+from hetmodel.data.measures import MEASURES
 from hetmodel.errors import notes_only
 from hetmodel.models.base import MODELS
 
@@ -153,5 +153,5 @@ def case_of(model, measure, kind):
 
 
 def cells():
-    tables = [(x, kind) for x in SCALES for kind in KINDS if case_of("REML", x, kind)]
+    tables = [(x, kind) for x in MEASURES for kind in KINDS if case_of("REML", x, kind)]
     return [(model, *table) for model in models() for table in tables]

@@ -15,11 +15,10 @@ import openpyxl
 from crossing_advice import follow_all
 from matplotlib.text import Text
 from pytest import approx
-from released_program import flat
 
 import hetmodel as hm
 from hetmodel.analysis.small_studies import small_study_checks
-from hetmodel.report import document, sections
+from hetmodel.report.document import content, sections
 
 CHECKS = {}
 NAN = re.compile(r"\bnan\b|\bNone\b", re.IGNORECASE)
@@ -217,6 +216,14 @@ def clusters_of_one_change_nothing(case, fit, folder):
     same(*(x.table()[["coverage", "width"]] for x in tables), "calibrate")
 
 
+def leaves(value, path=""):
+    if not isinstance(value, dict | list):
+        yield path, value
+        return
+    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+        yield from leaves(item, f"{path}/{key}")
+
+
 @check
 def saving_changes_nothing(case, fit, folder):
     fit = fit.using(mu=[x for x in fit.methods("mu") if x != "profile"][-1])
@@ -225,7 +232,7 @@ def saving_changes_nothing(case, fit, folder):
         fit.save(folder / "posterior.nc")
         copies.append(hm.load(folder / "posterior.nc"))
     for copy in copies:
-        assert dict(flat("", copy.to_dict())) == approx(dict(flat("", fit.to_dict())), 1e-8)
+        assert dict(leaves(copy.to_dict())) == approx(dict(leaves(fit.to_dict())), 1e-8)
         assert str(copy) == str(fit)
         same(baseline(copy), baseline(fit))
     hm.export(studies := case.read(), folder / "studies.csv")
@@ -294,7 +301,7 @@ def every_plot_is_drawn(case, fit, folder):
 def the_report_gives_the_same_numbers(case, fit, folder):
     """Its plots are checked above, and its simulation is cut short."""
     with (
-        mock.patch.object(document.Section, "draw"),
+        mock.patch.object(content.Section, "draw"),
         mock.patch.object(sections, "calibrate", partial(hm.calibrate, replicates=2)),
     ):
         hm.write_report(fit, folder / "report.html")

@@ -13,6 +13,7 @@ from crossing_cases import case_of, cells
 from crossing_checks import CHECKS, assert_clear, may_refuse
 
 import hetmodel as hm
+from hetmodel.data.measures import MEASURES
 
 
 def sample():
@@ -25,12 +26,12 @@ def sample():
         own = rng.sample(own := [cell for cell in every if cell[0] == model], len(own))
         suited = (x for x in own if _suits(case_of(*x)))
         drawn = [own[0], *(cell for cell, _ in zip(suited, range(5), strict=False))]
-        chosen += [(*cell, rng.sample(list(CHECKS), 4)) for cell in drawn]
+        chosen += [(*cell, rng.sample(list(CHECKS), 4)) for cell in dict.fromkeys(drawn)]
     return chosen
 
 
 def _suits(case):
-    if case.measure not in getattr(case.model.family, "measures", [case.measure]):
+    if not case.model.family.takes(MEASURES[case.measure]):
         return False
     return (
         case.model.name != "multilevel"

@@ -9,7 +9,7 @@ from pytest import approx
 from scipy import optimize, stats
 
 import hetmodel as hm
-from hetmodel.inference.arms import borrowed_smds
+from hetmodel.analysis.arms import borrowed_smds
 
 N = np.array([200, 50, 20, 100, 10, 40])
 Y = np.array([0.10, 0.65, -0.50, 0.42, 1.40, -0.30])

@@ -16,8 +16,8 @@ from test_public_reports import ONE_SIDED, SURVEYS
 from test_robustness import package
 
 import hetmodel as hm
-from hetmodel.inference import cr2
 from hetmodel.inference.estimates import Estimates
+from hetmodel.inference.intervals import cr2
 
 
 def flat(thing):
@@ -324,9 +324,19 @@ print(hm.DL().fit(hm.Studies([0.0, 2.0, 4.0], [1.0, 1.0, 1.0])).tau2)"""
 
 
 def test_no_two_searches_share_a_name():
-    from hetmodel.kernels import likelihood, mixture, multilevel
-    from hetmodel.kernels.translate import Translator
+    from hetmodel.kernels.clustered import three_level
+    from hetmodel.kernels.normal import likelihood
+    from hetmodel.kernels.posterior import mixture
+    from hetmodel.kernels.runtime.translate import Translator
 
     closures = [likelihood._peak, likelihood._sigma_peak, mixture._zero]
-    closures += [multilevel._best_between, multilevel._best_within]
+    closures += [three_level._best_between, three_level._best_within]
     assert len({Translator({})(x).__qualname__ for x in closures}) == len(closures)
+
+
+def test_a_posterior_for_rates_without_any_event_is_computed():
+    """Its grid reaches log rates in the thousands, where the integrand has no mode to be found."""
+    time = np.array([120.0, 55, 180, 77, 43, 199, 90])
+    studies = hm.Studies.from_frame({"events": 0 * time, "time": time}, measure="IRLN")
+    fit = hm.Bayesian(engine="exact", likelihood="counts").fit(studies)
+    assert fit.interval("mu").upper < np.log(3 / time.sum())

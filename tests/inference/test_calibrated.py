@@ -10,7 +10,7 @@ from pytest import approx
 from scipy import optimize, special, stats
 
 import hetmodel as hm
-from hetmodel.inference.groups import between_groups
+from hetmodel.inference.tests.subgroups import between_groups
 
 Y, V = np.array([0.10, 0.65, -0.20, 0.42, 0.90]), np.array([0.01, 0.04, 0.09, 0.02, 0.25])
 

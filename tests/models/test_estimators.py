@@ -142,7 +142,7 @@ def test_a_large_padded_batch_equals_its_small_parts(shared):
 
 
 def test_threads_give_the_serial_result():
-    from hetmodel.kernels.threads import serial
+    from hetmodel.kernels.runtime.threads import serial
 
     rng = np.random.default_rng(0)
     effect, variance = rng.normal(size=(30_001, 9)), rng.uniform(0.1, 1, (30_001, 9))

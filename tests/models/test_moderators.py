@@ -106,13 +106,11 @@ def test_the_wrong_kind_of_argument_is_named(tmp_path):
     fit, regression = hm.fit(studies), hm.REML().regress(studies, "x")
     many = hm.REML().fit_many([Y], V)
     plots = [getattr(hm.plots, name) for name in hm.plots.__all__ if name != "save"]
-    for taker in (*plots, hm.leave_one_out, hm.cumulative, hm.influence, hm.calibrate):
-        for wrong in (studies, many, None):
+    analyses = hm.leave_one_out, hm.cumulative, hm.influence, hm.calibrate, hm.compare, hm.egger
+    for taker in (*plots, *analyses, hm.missing_sensitivity, hm.trim_and_fill):
+        for wrong in (many, None, *([studies] if taker in plots else [])):
             with pytest.raises(hm.DataError):
                 taker(wrong)
-    for taker in (hm.compare, hm.missing_sensitivity):
-        with pytest.raises(hm.DataError, match=r"takes Studies.*not Fit"):
-            taker(fit)
     for taker, wrong in (
         (hm.write_report, many),
         (hm.plots.save, regression),
@@ -121,6 +119,21 @@ def test_the_wrong_kind_of_argument_is_named(tmp_path):
     ):
         with pytest.raises(hm.DataError, match=type(wrong).__name__):
             taker(wrong, tmp_path / ("a.png" if taker is hm.plots.save else "a.csv"))
+
+
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        hm.leave_one_out,
+        hm.cumulative,
+        hm.influence,
+        hm.trim_and_fill,
+        lambda x: hm.compare(x, ["DL", "PM"]),
+        lambda x: hm.calibrate(x, "mu", replicates=20),
+    ],
+)
+def test_an_analysis_takes_studies_or_their_fit(analysis):
+    assert str(analysis(twelve())) == str(analysis(hm.fit(twelve())))
 
 
 def test_the_order_of_a_categorical_is_not_lost_in_silence():

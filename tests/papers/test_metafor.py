@@ -1,4 +1,4 @@
-"""A sample of metafor's outputs, made by benchmarks/agreement.py."""
+"""A sample of metafor's outputs, made by benchmarks/papers/agreement.py."""
 
 import json
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import hetmodel as hm
 from hetmodel.inference.measures import adjusted_size
-from hetmodel.inference.statistics import mean_squares
+from hetmodel.inference.measures.q_statistics import mean_squares
 
 
 @pytest.mark.parametrize(

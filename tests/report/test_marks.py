@@ -158,7 +158,7 @@ def test_the_forest_explains_a_corrected_cell_and_keeps_a_studys_own_proportion(
     ],
 )
 def test_ticks_are_round_and_stand_at_their_values(measure, ends, ticks, name):
-    from hetmodel.report import canvas
+    from hetmodel.report.plots import canvas
 
     ax, scale = canvas.axes(None), hm.Studies([0], [1], measure=measure).scale
     ax.set_xlim(*ends)

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from pytest import approx
 
 import hetmodel as hm
-from hetmodel.report.canvas import any_script
+from hetmodel.report.plots.canvas import any_script
 
 AWKWARD = ["<script>alert(1)</script>", "A & B $x^$", "Иванов 田中", "=1+1"]
 

@@ -21,8 +21,12 @@ def page(tmp_path, monkeypatch):
 
     def written(fit, whole=False, **options):
         if not whole:
-            monkeypatch.setattr("hetmodel.report.document.Section.draw", lambda *a, **k: None)
-            monkeypatch.setattr("hetmodel.report.sections.Report.calibration", lambda *a: None)
+            monkeypatch.setattr(
+                "hetmodel.report.document.content.Section.draw", lambda *a, **k: None
+            )
+            monkeypatch.setattr(
+                "hetmodel.report.document.sections.Report.calibration", lambda *a: None
+            )
         hm.write_report(fit, tmp_path / "report.html", **options)
         text = (tmp_path / "report.html").read_text(encoding="utf-8")
         parts = re.findall(

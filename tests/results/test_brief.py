@@ -6,14 +6,14 @@ from conftest import frame, limits
 from pytest import approx
 
 import hetmodel as hm
-from hetmodel.data.scales import SCALES
+from hetmodel.data.measures import MEASURES
 
 
 def said(result):
     return " ".join(str(result).split())
 
 
-@pytest.mark.parametrize("measure", SCALES)
+@pytest.mark.parametrize("measure", MEASURES)
 @pytest.mark.parametrize("effects", [[0.3, 0.31, 0.3], [0.1, 0.6], [0.1, 0.6, 0.3, 0.4]])
 def test_the_lead_is_true_for_each_measure(measure, effects):
     fit = hm.fit(hm.Studies(effects, np.full(len(effects), 0.004), measure=measure))

@@ -1,0 +1,1 @@
+"""The interval methods. Each registers itself, and names what a family must offer it."""

@@ -1,0 +1,1 @@
+"""Tests of heterogeneity, of moderators and of differences between subgroups."""

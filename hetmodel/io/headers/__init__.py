@@ -1,0 +1,1 @@
+"""What a header says: its words, its unit, its level and the role that it names."""

@@ -1,0 +1,1 @@
+"""Which effect measure the columns give, and on which scale."""

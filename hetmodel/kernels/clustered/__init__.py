@@ -1,0 +1,1 @@
+"""Effects in clusters: the three-level likelihood."""

@@ -1,0 +1,1 @@
+"""Normal effects: weighted least squares, the likelihood, Q and the calibrated mixture."""

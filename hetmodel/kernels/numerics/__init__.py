@@ -1,0 +1,1 @@
+"""Searches in one dimension, quantiles of mixtures, and checks of input."""

@@ -1,0 +1,1 @@
+"""Integrals over the variances, and the distributions that they give."""

@@ -1,0 +1,1 @@
+"""The forest plot: its options, its lines, its columns, and their drawing."""
