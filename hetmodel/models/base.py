@@ -328,7 +328,7 @@ def fit(studies: Studies, method: str | Model | None = None, *, like: str | None
         theirs, settings = program.model(studies, name)
         model = replace(model_named(theirs or method or "REML"), **settings)
         found = model.fit(program.studies(studies, COUNTS in model.family.offers))
-        if not program.has_counterpart(found):
+        if program.intervals["mu"] not in found.methods("mu"):
             raise DataError(f"{like} has no counterpart of {found.model.name}. Leave out like.")
         return following(found, program.intervals_for(found.inference.family))
     if method is not None:

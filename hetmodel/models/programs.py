@@ -16,7 +16,6 @@ from hetmodel.data.tables import with_tables
 from hetmodel.errors import DataError
 from hetmodel.families.base import CLUSTERS, Family
 from hetmodel.notes import Note
-from hetmodel.results.fit import Fit
 
 
 def _any_known(studies: Studies) -> bool:
@@ -36,9 +35,6 @@ class Metafor:
             return None, {}
         known = studies.record.pick(~np.isnan(studies.variance)) if _any_known(studies) else studies
         return "multilevel" if known.has_clusters else "REML", {}
-
-    def has_counterpart(self, fit: Fit) -> bool:
-        return self.intervals["mu"] in fit.methods("mu")
 
     def intervals_for(self, family: Family) -> Mapping[str, str]:
         """With clusters, metafor's confint profiles each variance."""

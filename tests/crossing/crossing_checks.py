@@ -216,12 +216,13 @@ def clusters_of_one_change_nothing(case, fit, folder):
     same(*(x.table()[["coverage", "width"]] for x in tables), "calibrate")
 
 
-def leaves(value, path=""):
-    if not isinstance(value, dict | list):
-        yield path, value
+def leaves(value):
+    """Each key and each value of some JSON."""
+    if not isinstance(value, dict | list | tuple):
+        yield value
         return
-    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-        yield from leaves(item, f"{path}/{key}")
+    for item in value.items() if isinstance(value, dict) else value:
+        yield from leaves(item)
 
 
 @check
@@ -232,7 +233,8 @@ def saving_changes_nothing(case, fit, folder):
         fit.save(folder / "posterior.nc")
         copies.append(hm.load(folder / "posterior.nc"))
     for copy in copies:
-        assert dict(leaves(copy.to_dict())) == approx(dict(leaves(fit.to_dict())), 1e-8)
+        wanted = [approx(x, 1e-8) if type(x) is float else x for x in leaves(fit.to_dict())]
+        assert list(leaves(copy.to_dict())) == wanted
         assert str(copy) == str(fit)
         same(baseline(copy), baseline(fit))
     hm.export(studies := case.read(), folder / "studies.csv")

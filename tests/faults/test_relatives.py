@@ -194,7 +194,7 @@ def test_cr2_by_quadrature_equals_that_by_matrices(moderators, monkeypatch):
 # RevMan
 
 
-def split_trial():
+def split_trial(**options):
     rows = [
         f"{group},{scope},{study},2001,0,0,0,0,{events},{n},0,0,9,50,0,0,,,,,"
         for group, scope, study, events, n in [
@@ -205,7 +205,7 @@ def split_trial():
             ("High", "SUBGROUP_AND_OVERALL", "C", 6, 40),
         ]
     ]
-    return hm.read(package("Dichotomous,true,MH,Risk Ratio,Random effect", rows))
+    return hm.read(package("Dichotomous,true,MH,Risk Ratio,Random effect", rows), **options)
 
 
 def test_a_split_trial_counts_once_in_the_total_and_in_each_of_its_subgroups(tmp_path):
@@ -340,3 +340,51 @@ def test_a_posterior_for_rates_without_any_event_is_computed():
     studies = hm.Studies.from_frame({"events": 0 * time, "time": time}, measure="IRLN")
     fit = hm.Bayesian(engine="exact", likelihood="counts").fit(studies)
     assert fit.interval("mu").upper < np.log(3 / time.sum())
+
+
+@pytest.mark.parametrize(
+    "options", [{"where": {"Subgroup": "Low"}}, {"exclude": {"Subgroup": "High"}}]
+)
+def test_choosing_a_revman_subgroup_takes_its_own_rows(options):
+    studies = split_trial(**options)
+    assert (studies.labels, list(studies.column("events1"))) == (("A", "B"), [5, 4])
+
+
+SMALL_AND_LARGE = {
+    "events": [1, 0, 3, 2, 20, 35, 12, 60],
+    "n": [12, 15, 20, 10, 5000, 8000, 2000, 9000],
+    "size": list("ssssllll"),
+}
+
+
+def test_a_double_arcsine_at_a_factors_level_goes_back_by_that_levels_sizes():
+    found = hm.REML().regress(frame("PFT", **SMALL_AND_LARGE), "size").at(size="l")
+    assert found.to_dict()["natural"]["mu"]["estimate"] == approx(127 / 24_000, rel=0.05)
+
+
+@pytest.mark.parametrize("measure", ["PR", "PFT"])
+def test_calibrate_judges_a_bounded_proportion_against_a_possible_truth(measure):
+    fit = hm.fit(frame(measure, events=[2, 30, 9, 120, 1, 60, 4, 15], n=[1000] * 8))
+    table = hm.calibrate(fit, "mu", tau2=[0.09], replicates=400).table()
+    assert table.set_index("interval")["coverage"]["hksj-floor"] > 0.82
+
+
+def test_one_study_with_an_empty_arm_has_no_wald_interval():
+    fit = hm.fit(frame("OR", events1=[0], n1=[20], events2=[4], n2=[20]), "GLMM")
+    assert np.isnan(limits(fit, "mu")).all()
+
+
+def test_a_shared_control_is_seen_without_its_sd_and_offered_only_what_works():
+    arms = {"mean1": [5, 6, 7, 4], "n1": [20, 22, 30, 25], "mean2": [4, 4, 5, 3]}
+    arms |= {"n2": [21, 21, 30, 28], "sd1": [None, None, 2, 2], "sd2": [None, None, 2, 3]}
+    with pytest.warns(hm.HetmodelWarning, match="share a control"):
+        studies = frame("MD", study=["A (low)", "A (high)", "B", "C"], **arms)
+    (note,) = (x for x in studies.notes if x.code == "shared-control")
+    assert (note.studies, "--shared-control" in note) == (("A (low)", "A (high)"), False)
+    assert studies.combine_arms().k == 3
+
+
+def test_an_exported_table_of_influence_states_its_scale(bcg, tmp_path):
+    hm.export(hm.influence(bcg), tmp_path / "a.xlsx")
+    sheets = openpyxl.load_workbook(tmp_path / "a.xlsx")
+    assert "log risk ratio scale" in str(list(sheets.worksheets[-1].values))

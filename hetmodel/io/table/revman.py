@@ -145,8 +145,7 @@ def prepare(
     A trial that is split between subgroups has rows for those, and another for the total.
     `in_subgroups` chooses the former, and so does a choice of rows by their subgroup.
     """
-    if "subgroup" in (squash(str(name)) for name in (*selection.where, *selection.exclude)):
-        in_subgroups = True
+    by_subgroup = "subgroup" in (squash(str(x)) for x in (*selection.where, *selection.exclude))
     label_at = table.find("study", "name") or 0
     labels = list(map(cells.as_text, table.columns[label_at]))
     studies = list(range(len(labels)))
@@ -157,7 +156,7 @@ def prepare(
         Exclusion(labels[at], POOLED_ROW) for at in sorted(set(range(len(labels))) - set(studies))
     ]
     scope = _column(table, "applicability")
-    other, why = _OTHER_ROWS[in_subgroups]
+    other, why = _OTHER_ROWS[in_subgroups or by_subgroup]
     apart = [at for at in studies if scope[at] == other]
     differ = any(subgroups) and any(scope[at].endswith("_ONLY") for at in studies)
     if len(apart) < len(studies):
