@@ -36,7 +36,7 @@ class Note(str):
         note = super().__new__(cls, f"Caution: {text[0].lower()}{text[1:]}" if marked else text)
         note.code = code
         note.severity = severity
-        note.studies = tuple(map(str, studies))
+        note.studies = tuple(dict.fromkeys(map(str, studies)))
         note.remedy = tuple(remedy)
         note.sentence = text
         return note

@@ -150,7 +150,11 @@ def check_model(model: Model | str, *, skip: Sequence[str] = (), seed: int = 0) 
             for clause, k, first, second in _trials(model, tables, clauses):
                 for name, values in first.items():
                     if np.isnan(values[0]) and name in ("mu", "tau2"):
-                        raise ContractError(f"{model.name} gives no {name} for {k} studies.")
+                        gaps = np.isnan(tables[0].get("variance", 0.0)).any()
+                        more = " with missing variances. Its family's accept() may refuse those"
+                        raise ContractError(
+                            f"{model.name} gives no {name} for {k} studies{more if gaps else ''}."
+                        )
                     if not np.allclose(second[name], values, 1e-4, 1e-6, equal_nan=True):
                         raise ContractError(
                             f"{model.name} breaks {clause!r}: with {k} studies, {name} and its "

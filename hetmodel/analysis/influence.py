@@ -36,7 +36,7 @@ class Refits(Summarised):
     def __init__(
         self, fit: Fit, order: Array, cumulative: bool, notes: Sequence[Note] = ()
     ) -> None:
-        self._given_notes = tuple(notes)
+        self._given_notes = (*(x for x in fit.studies.notes if x.is_caution), *notes)
         self.fit = fit
         self.studies = fit.studies
         self._cumulative = cumulative
@@ -149,7 +149,7 @@ class Refits(Summarised):
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        """Of the order, and of any fits that failed."""
+        """The table's cautions, and notes of the order and of any fits that failed."""
         failed = int(np.isnan(self.estimate("tau2")).sum())
         own = Note("not-estimable", f"tau2 is not estimable in {failed} of these fits.")
         return (*self._given_notes, own) if failed else self._given_notes
@@ -164,7 +164,8 @@ class Refits(Summarised):
             summary.title(self.studies, f"{what}, {self.fit.model.title}"),
             *summary.scale_line(self.studies.scale),
             Grid.of(self.table()),
-            Bullets("Notes", self.notes),
+            Bullets("Cautions", summary.cautions_among(self.notes)),
+            Bullets("Notes", [note for note in self.notes if not note.is_caution]),
         ]
 
 

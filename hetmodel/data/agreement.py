@@ -34,9 +34,12 @@ def _range(table: Columns, role: str, measure: Measure | None = None) -> tuple[A
 
 
 def check_effect(
-    table: Columns, measure: Measure, effect: Array, variance: Array, rows: Array
+    table: Columns, measure: Measure, effect: Array, variance: Array, rows: Array, taken: Array
 ) -> None:
-    """A reported effect against that of the arms, in the rows where the arms were used."""
+    """A reported effect against that of the arms, in the `rows` where the arms were used.
+
+    The rows in `taken` have only the reported effect.
+    """
     for role in ("effect", "natural"):
         if table.has(role) and rows.any():
             low, high = _range(table, role, measure if role == "natural" else None)
@@ -45,6 +48,12 @@ def check_effect(
                 f"Column {table.header(role)} disagrees with the arms in {{}}; the arms are used."
             )
             table.caution("columns-disagree", rows & (gap > 0.25), text)
+            if np.mean(gap[rows] > 0.25) > 0.5:
+                text = (
+                    f"The effect of {{}} comes from column {table.header(role)}, which disagrees "
+                    "with most other rows' arms. Check that it holds this measure."
+                )
+                table.caution("effect-in-doubt", taken, text)
 
 
 def check_arms(table: Columns, effect: Array, variance: Array, from_arms: Array) -> None:

@@ -16,6 +16,7 @@ from hetmodel.data.batch import VARIANCE_PROBLEM
 from hetmodel.data.columns import Columns, Filled, FromArms, p_values
 from hetmodel.data.measures import Measure, Source
 from hetmodel.data.studies import PUBLISHED
+from hetmodel.notes import Note
 
 _FROM_ARMS: dict[Source, Callable[[Columns, Measure], FromArms]] = {
     Source.ONE_MEAN: means.one_mean,
@@ -99,17 +100,23 @@ def effect_sizes(table: Columns, measure: Measure, *, use_arms: bool = True) -> 
         own = FromArms(table.nothing, table.nothing, {})
         if use_arms and measure.source in _FROM_ARMS:
             own = from_arms(table, measure)
+            if measure.caveat:
+                table.notes.append(Note("about-the-measure", measure.caveat))
         each |= {role: values for role, values in own.arms.items() if np.isfinite(values).any()}
         computed = effect.offer(own.effect, where=~own.rough_effect)
         variance.offer(own.variance, own.source, ~own.rough_variance)
+        taken = np.zeros(table.count, bool)  # from a column of reported effects
         if effect.lacking.any():
             counted = np.isfinite(each.get("events1", np.nan) + each.get("events2", np.nan))
             if (wanted := effect.lacking & ~counted).any():
                 natural = table.has("natural")
                 reported = _to_analysis_scale(table, measure, "natural") if natural else None
-                effect.offer(table["effect"] if reported is None else reported, where=wanted)
+                taken = effect.offer(
+                    table["effect"] if reported is None else reported, where=wanted
+                )
             rough = effect.offer(own.effect)
-            _note_medians(table, rough)
+            if "mean" in measure.needs:
+                _note_medians(table, rough)
             if measure.needs != ("mean",):  # their variance goes with their effect
                 variance.offer(own.variance, own.source, rough)
         exact = ~variance.lacking
@@ -120,7 +127,7 @@ def effect_sizes(table: Columns, measure: Measure, *, use_arms: bool = True) -> 
         df = _degrees_of_freedom(table, measure, each)
         if table.has("lower", "upper") and not exact.all():
             each |= _published_limits(table, measure, effect.values, ~exact)
-        agreement.check_effect(table, measure, effect.values, variance.values, computed)
+        agreement.check_effect(table, measure, effect.values, variance.values, computed, taken)
         agreement.check_precision(table, measure, effect.values, variance, exact, df)
     reasons = np.where(effect.lacking, table.reasons, "")
     found = {"effect": effect.values, "variance": variance.values, "source": variance.source}

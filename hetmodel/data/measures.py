@@ -14,7 +14,7 @@ from hetmodel.data import formulas, transforms
 from hetmodel.data.conversions import smd_variance
 from hetmodel.data.formulas import Arm, Effect
 from hetmodel.data.transforms import DOUBLE_ARCSINE, FISHER, LOG, LOGIT, Transform
-from hetmodel.errors import choose, listing
+from hetmodel.errors import choose, expect, listing
 
 
 class Source(Enum):
@@ -69,6 +69,7 @@ class Measure:
     least_size: int = 1  # that this formula allows
     control_part: Callable[..., Array] | None = None  # of the variance (Gleser and Olkin 2009)
     on_request: bool = False  # the reader never offers or guesses it
+    caveat: str = ""  # a note, wherever the formula is used
 
     # What it offers
     raw: bool = False  # its variance is sigma2 * u, in the units of the outcome
@@ -80,6 +81,9 @@ class Measure:
     treated_risk: Callable[[Any, Any], Array] | None = None  # from the control risk and an effect
     follows_its_error: bool = False  # the effect and its SE are correlated
     priors: tuple[float, float] | None = None  # tau's half-normal scale, and mu's SD
+
+    def __post_init__(self) -> None:
+        expect(self.link, Transform, "A measure's link", "a Transform, from data/transforms.py")
 
     @property
     def transform(self) -> str:
@@ -141,6 +145,11 @@ class Measure:
     def of_people(self) -> bool:
         """Whether it sets an outcome's mean against its SD among people, as I2_A and J2 need."""
         return self.raw or self.individuals == 1.0
+
+    @property
+    def of_spreads(self) -> bool:
+        """Whether it compares the arms' spreads, and not their means."""
+        return self.is_ratio and "sd" in self.needs
 
     @property
     def uses_t(self) -> bool:
@@ -208,6 +217,10 @@ def _proportion(name: str, link: Transform, **details: Any) -> Measure:
     return Measure(name, "proportion", link, **details)
 
 
+_OF_SPREADS = (
+    "Each log ratio was corrected for bias (Nakagawa et al. 2015). Its variance assumes a normal "
+    "outcome, and is too small for a skewed or heavy-tailed one."
+)
 _BUILT_IN = (
     Measure("generic", "effect", symbol="Effect", raw=True),  # which is taken at its word
     Measure(
@@ -364,6 +377,7 @@ _BUILT_IN = (
         formula=formulas.ratio_of_sds,
         needs=("sd",),
         control_part=formulas.log_sd_variance,
+        caveat=_OF_SPREADS,
         on_request=True,
     ),
     _ratio(
@@ -373,6 +387,7 @@ _BUILT_IN = (
         formula=formulas.ratio_of_cvs,
         needs=("mean", "sd"),
         control_part=formulas.log_cv_variance,
+        caveat=_OF_SPREADS,
         on_request=True,
     ),
 )

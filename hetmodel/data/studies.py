@@ -399,7 +399,9 @@ class Record:
             raise DataError(f"Cannot pick these from {plural(k)}: {error}.") from None
         if which.ndim != 1 or not len(each["effect"]):
             raise DataError("Pick at least one study, by a list of positions or a boolean mask.")
-        origin = replace(self.origin, arms=arms, in_subgroups=None)
+        kept = {*each["labels"].tolist(), *(row.label for row in arms)}
+        notes = tuple(x for x in self.origin.notes if not x.studies or kept.intersection(x.studies))
+        origin = replace(self.origin, notes=notes, arms=arms, in_subgroups=None)
         return restore(Record(each, data, self.measure, origin))
 
     def with_data(self, **data: Array) -> Studies:

@@ -96,7 +96,7 @@ def cautions(each: dict[str, Array], measure: Measure) -> list[Note]:
     )
     if repeated := [label for label, count in Counter(labels).items() if count > 1]:
         merge = ", or merge arms that share a control with combine_arms (--combine-arms)"
-        shared = len(set(controls(each, each["labels"]).tolist())) < len(labels)
+        shared = _has_arms_to_merge(each)
         text = (
             f"Repeated study labels: {listing(repeated)}. Effects from one study may be "
             f"dependent: name their column with cluster= (--cluster){merge if shared else ''}."
@@ -109,6 +109,16 @@ def cautions(each: dict[str, Array], measure: Measure) -> list[Note]:
         text = f"The clusters {listing(alike)} count as different. Spell them alike if not."
         notes.append(caution("spelt-differently", text))
     return [warn(note) for note in notes]
+
+
+def _has_arms_to_merge(each: dict[str, Array]) -> bool:
+    """Whether rows of one label share a control. A row that was pasted twice is no second arm."""
+    treated = [each[name] for name in ("events1", "mean1", "sd1", "n1", "time1") if name in each]
+    if not {"events1", "mean1"} & each.keys():
+        return False
+    control = controls(each, each["labels"])
+    rows = np.unique(np.nan_to_num(np.column_stack([control, *treated])), axis=0)
+    return len(rows) > len(np.unique(control))
 
 
 def _implausible(effect: Array, scale: Measure, places: Places) -> list[Note]:

@@ -13,6 +13,7 @@ from hetmodel.arrays import Array
 from hetmodel.data.batch import Batch, Surface
 from hetmodel.data.measures import Measure
 from hetmodel.data.studies import Studies
+from hetmodel.errors import warn
 from hetmodel.families.covariance import Covariance
 from hetmodel.families.parameters import Others, each_of, pass_second_alone
 from hetmodel.kernels.clustered import three_level
@@ -53,6 +54,11 @@ class Family(ABC):
         if cls.second:
             cls.parameters = (cls.second,)
             pass_second_alone(cls, cls.second)
+        if cls._has_own_variances() and KNOWN_VARIANCES in cls.offers:
+            warn(
+                f"{cls.__name__} offers KNOWN_VARIANCES, whose intervals read the batch and not "
+                "variances(). Give __init__ the batch.with_variances(...) instead."
+            )
 
     def named(self, others: Any) -> Others:
         """The parameters by name, where a family's only one may have been given bare."""
@@ -192,7 +198,13 @@ class Family(ABC):
 
     def variance_sums(self, others: Others, rows: Array | None) -> Array:
         """Their sum in each replicate, at parameters of shape (replicates, points)."""
-        return by_row(self.batch.total(self.variances(None)), rows)
+        if not self.parameters or others is None:
+            return by_row(self.batch.total(self.variances(None)), rows)
+        family = self if rows is None else self.like(self.batch.take(rows))
+        named = self.named(others) or {}
+        columns = zip(*(x.T for x in np.broadcast_arrays(*named.values())), strict=True)
+        points = (dict(zip(named, column, strict=True)) for column in columns)
+        return np.column_stack([family.batch.total(family.variances(x)) for x in points])
 
     def common(self, others: Others, rows: Array | None) -> Surface:
         """The fit at tau2 = 0, in that shape."""
@@ -205,7 +217,11 @@ class Family(ABC):
     @lazy
     def fitted(self) -> Array:
         """The replicates in which some variance is fitted, not reported."""
-        return np.zeros(len(self.batch), bool)
+        return np.full(len(self.batch), bool(self.parameters) and self._has_own_variances())
+
+    @classmethod
+    def _has_own_variances(cls) -> bool:
+        return cls.variances is not Family.variances
 
     def of_effects(self, tau2: Array, others: Others) -> tuple[Surface, Any]:
         """The log-likelihoods of the effects alone, and how many variances beside tau2 they use."""

@@ -2,6 +2,8 @@
 
 Each combination is fitted as the mu of a rotated design. They all have one tau2, so the work that
 depends on tau2 alone is done once, and kept with the regression's `residual` fit.
+
+This way of computing them is ours.
 """
 
 from __future__ import annotations

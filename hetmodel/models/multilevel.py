@@ -76,6 +76,11 @@ class Multilevel(Model):
         return self.fit_batch(make_batch(effect, variance, measure, cluster=cluster, **others))
 
     def family_for(self, batch: Batch) -> Clustered:
+        if self.shared_control and batch.scale.control_part is None:
+            raise DataError(
+                f"shared_control needs the control arm's part of each variance, which is not known "
+                f"for the measure {batch.measure}. Assume a correlation, such as rho=0.5."
+            )
         if self.shared_control and np.isnan(batch.structure.control_variance).any():
             raise DataError(
                 "shared_control needs every control arm's counts, or its mean, SD and size. Give "

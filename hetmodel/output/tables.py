@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 import numpy as np
 
 from hetmodel.errors import DataError
+from hetmodel.notes import as_note
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,7 +88,9 @@ def captions(result: Any) -> list[str]:
     if hasattr(result, "itertuples"):
         return list(result.attrs.get("captions", ()))
     studies = studies_of(result)
-    said = list(getattr(result, "notes", ()))
+    notes = [as_note(x) for x in getattr(result, "notes", ())]
+    said = [f"Caution: {x.sentence}" for x in notes if x.is_caution]
+    said += [x for x in notes if not x.is_caution and x.code != "rows-left-out"]
     texts = (x for x in getattr(result, "blocks", list)() if isinstance(x, str))
     lines = [line for x in texts for line in x.split("\n")]
     said[:0] = [x for x in lines if not x.endswith(":") and x != HOW_TO_SEE_ALL]

@@ -271,7 +271,7 @@ _CONVERSIONS = {
     ),
     "other-level": "Intervals at levels other than 95% were converted at their own level.",
 }
-_QUOTED = ("correlation-assumed", "direction-of-change", "arms-combined")
+_QUOTED = ("correlation-assumed", "direction-of-change", "arms-combined", "about-the-measure")
 
 
 def methods_text(fit: Fit, rows: Rows, level: float, regression: str = "") -> str:

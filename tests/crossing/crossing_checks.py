@@ -320,7 +320,7 @@ def a_flat_likelihood_gives_no_narrow_interval(case, fit, folder):
     if not fit.model.random or fit.k < 2 or isinstance(fit, hm.Posterior):
         return
     heights = fit.inference.family.at(
-        np.array([[0.0, 0.1, 1.0, 9.0]]), getattr(fit.inference, "sigma2", None), logs=True
+        np.array([[0.0, 0.1, 1.0, 9.0]]), fit.inference.others, logs=True
     ).full
     for method in (x for x in fit.methods("tau2") if x in ("calibrated", "profile", "q-profile")):
         limits = fit.interval("tau2", method)

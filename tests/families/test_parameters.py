@@ -1,6 +1,7 @@
 """A family may have any number of parameters, and a tau2 for each study."""
 
 import numpy as np
+import pytest
 from pytest import approx
 from scipy import optimize
 
@@ -94,6 +95,11 @@ def test_a_family_with_a_second_parameter_runs_as_released():
     assert [fit.mu, fit.se, fit.estimate("extra")] == approx([whole.mu, whole.se, whole.tau2 / 4])
     assert fit.variances == approx(V + whole.tau2 / 4)
     assert fit.weights == approx(whole.weights)
+    w = 1 / fit.variances
+    table = fit.table()["estimate"]
+    assert table["Q"] == approx(w @ (Y - np.average(Y, weights=w)) ** 2)
+    assert table["R_M"] == approx(fit.tau2 / (fit.tau2 + fit.variances.mean()))
+    assert np.isnan(fit.test("Q").p)
     assert fit.inference.point.second.item() == fit.estimate("extra")
     table = hm.calibrate(fit, "mu", tau2=[fit.tau2], replicates=400).table()
     assert table["coverage"].between(0.9, 0.98).all()
@@ -111,3 +117,8 @@ def test_q_comes_from_a_familys_own_variances():
 
     w = 1 / (V + 0.5)
     assert fitted(Wider).estimate("Q") == approx(w @ (Y - np.average(Y, weights=w)) ** 2)
+
+
+def test_own_variances_that_the_kernels_would_not_see_give_a_warning():
+    with pytest.warns(hm.HetmodelWarning, match="read the batch"):
+        type("Mine", (Known,), {"variances": lambda self, others: V + 1})

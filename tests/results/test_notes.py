@@ -145,7 +145,7 @@ def test_a_duplicated_study_is_a_caution():
         ("shared-paper", MEANS, "--measure MD --exclude study=C"),
         ("means-without-sds", MEANS, "--measure SMD"),
         ("several-outcomes", OUTCOMES, ""),
-        ("looks-unlogged", "TE,seTE\n1.2,.3\n.8,.2\n1.5,.4\n", "--measure OR --column se=seTE"),
+        ("looks-unlogged", "TE,seTE\n1.2,.3\n.8,.2\n1.5,.4\n", "--measure OR"),
         ("double-arcsine", "events,n\n32,217154\n1,16557\n0,676\n0,44\n0,29\n", "--measure PFT"),
     ],
 )
@@ -171,3 +171,29 @@ def test_a_models_own_plain_note_is_kept(bcg):
             return ["Mind this."]
 
     assert [(x, x.code) for x in Mine().fit(bcg).notes] == [("Mind this.", "other")]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_caution_follows_its_studies_into_parts_and_exports():
+    studies = read_text(COUNTS, measure="OR")
+    for which, wanted in (([0, 3, 4], True), ([0, 3, 5], False)):
+        part = studies.subset(which)
+        for result in (hm.fit(part), hm.leave_one_out(part)):
+            assert ("D repeats C" in str(result).partition("\nCautions\n")[2]) is wanted
+            assert any(x.startswith("Caution: Duplicate") for x in captions(result)) is wanted
+    assert sum("E" in re.findall(r"\w+", x) for x in captions(hm.fit(studies))) == 1
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("second", "remedy"), [("5,60", ()), ("6,60", ("--combine-arms",))])
+def test_a_row_that_was_pasted_twice_is_no_second_arm(second, remedy):
+    text = f"study,events1,n1,events2,n2\nB,5,60,9,58\nB,{second},9,58\nC,3,40,4,41\n"
+    (note,) = (x for x in read_text(text, measure="OR").notes if x.code == "repeated-labels")
+    assert note.remedy == remedy
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_effect_from_a_discredited_column_is_named():
+    text = "study,mean1,sd1,n1,mean2,sd2,n2,yi,vi\nA,5,1,40,4,1,40,-1,\nB,7,1,40,5,1,40,-2,\n"
+    studies = read_text(text + "C,,,40,,,40,-1.5,0.05\n", measure="MD")
+    assert [x.studies for x in studies.notes if x.code == "effect-in-doubt"] == [("C",)]

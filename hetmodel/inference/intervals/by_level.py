@@ -1,4 +1,9 @@
-"""With clusters: intervals for the measures at each level."""
+"""With clusters: intervals for the measures at each level.
+
+A level's variance has the profile-likelihood interval (Konstantopoulos 2011). The other measures
+take their extremes over the likelihood region, which is our construction. Limits have the shape
+(replicates, 2).
+"""
 
 from __future__ import annotations
 

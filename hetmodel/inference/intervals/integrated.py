@@ -3,6 +3,8 @@
 With no variance known, the weights are the restricted likelihood times a flat prior on the share
 tau2 / (tau2 + g), where g is the geometric mean of the studies' variances; given the share, mu is
 a t. With some known, the prior is flat in log sigma2 and in log(tau2 + g).
+
+The method is ours.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""Intervals for the mean effect and for a new study's effect."""
+"""Intervals for the mean effect and for a new study's effect.
+
+Most are an estimate plus and minus a multiple of a standard error, and `pivot` registers those.
+Limits have the shape (replicates, 2).
+"""
 
 from __future__ import annotations
 

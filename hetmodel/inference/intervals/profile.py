@@ -1,4 +1,8 @@
-"""Profile-likelihood intervals, as the extremes of a quantity over the likelihood region."""
+"""Profile-likelihood intervals, as the extremes of a quantity over the likelihood region.
+
+For tau2 alone this is Hardy and Thompson's (1996) interval. Its extension to sigma2 is ours. Limits
+have the shape (replicates, 2).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Intervals for tau2, sigma2, and the measures that are functions of them."""
+"""Intervals for tau2, sigma2, and the measures that are functions of them.
+
+Viechtbauer (2007) compares those for tau2. Limits have the shape (replicates, 2).
+"""
 
 from __future__ import annotations
 

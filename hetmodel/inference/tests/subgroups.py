@@ -1,4 +1,7 @@
-"""A test for differences between subgroups that holds its size with few, unequal studies."""
+"""A test for differences between subgroups that holds its size with few, unequal studies.
+
+The test is ours. Effects have the shape (resamples, studies), and `members` (studies, groups).
+"""
 
 from __future__ import annotations
 

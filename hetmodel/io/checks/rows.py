@@ -164,7 +164,11 @@ def _shared_papers(roles: Roles, rows: Array, used: set[int]) -> list[Note]:
         shared = [text for text, count in counts.items() if count > 1]
         if paper and shared and not repeated and (len(counts) > 1 or key not in LABELS):
             text = f"Rows share their {header!r}: {listing(shared)}. {_DEPENDENT}"
-            notes.append(caution("shared-paper", text, remedy=("--cluster", header)))
+            own = (x for x in rows.tolist() if counts[cells.as_text(table.columns[at][x])] > 1)
+            studies = [roles.labels[row] for row in own]
+            notes.append(
+                caution("shared-paper", text, studies=studies, remedy=("--cluster", header))
+            )
         elif not paper and (repeated or header == SECTION) and len(counts) > 1:
             remedy = ("--where", f"{header}={next(iter(counts))}")
             text = (

@@ -125,6 +125,8 @@ def check_nothing_missed(
     roles: Roles, measure: Measure, used: Mapping[str, int], each: Mapping[str, Array]
 ) -> list[Note]:
     """Refuse to do without variances, or with poor ones, beside columns that could give them."""
+    if measure.of_spreads and "sd1" in used:  # another SE would be that of the means
+        return []
     effect, variance, source = (each[name][:SAMPLE] for name in ("effect", "variance", "source"))
     known = ~np.isnan(variance) & ~np.isnan(effect)
     strong = known & ((source == _STRONG[0]) | (source == _STRONG[1]) | (source == _STRONG[2]))

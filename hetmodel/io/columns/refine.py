@@ -38,7 +38,7 @@ def by_headers(table: Table, options: ReadOptions) -> tuple[Found, dict[str, str
                 table.notes.append(Note("arm-inferred", text))
     found = list(known)
     if options.scale.on_request and options.scale.is_ratio:
-        found = [x.as_log_of(options.scale) or y for x, y in zip(table.parsed, found, strict=True)]
+        found = [x.as_ratio(options.scale) or y for x, y in zip(table.parsed, found, strict=True)]
     headings = list(dict.fromkeys(table.headings.values()))
     sides = {x: "2" if control and squash(x) == squash(control) else arm_named(x) for x in headings}
     if len(headings) == 2 and list(sides.values()).count(None) == 1:

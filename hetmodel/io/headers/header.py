@@ -39,8 +39,10 @@ class Header:
         """Its meaning if it is taken to hold this statistic, such as "mean"."""
         return pieced(f"{statistic} of {self.text}", arms)
 
-    def as_log_of(self, measure: Measure) -> Meaning | None:
-        """Its meaning as "lnVR" or "var_lnVR", for a ratio that the vocabulary leaves out."""
+    def as_ratio(self, measure: Measure) -> Meaning | None:
+        """Its meaning as "VR", "lnVR" or "var_lnVR", for a ratio that the vocabulary lacks."""
+        if self.key == squash(measure.name):
+            return Meaning(("natural",), measure.name)
         found = re.fullmatch(rf"(.*)(?:ln|log){re.escape(squash(measure.name))}(.*)", self.key)
         role = found and _OF_AN_EFFECT.get(found[1] + found[2])
         return Meaning((role,), measure.name, scale_is_stated=True) if role else None

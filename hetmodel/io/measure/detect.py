@@ -179,6 +179,11 @@ def settle(roles: Roles) -> Settled:
         unsettled = "effect" in roles.candidates and not roles.meaning("effect").scale_is_stated
         if unsettled and measure.transform:  # the arms make it needless to ask
             roles.drop("effect", *_PRECISION)
+        if measure.of_spreads:
+            # Beside the arms, a test or an unnamed effect is about their means, not their spread.
+            roles.drop("t", "p")
+            if not any(roles.measure_in(at) for _, at in fitting):
+                roles.drop(*_EFFECTS, *_PRECISION)
         if "natural" in roles.candidates:
             roles.drop(*unlogged_precision(roles))
         return Settled(roles, measure, True, False, limits_are_natural(roles, measure))

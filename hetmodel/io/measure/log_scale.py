@@ -135,5 +135,7 @@ def _warn_if_untransformed(roles: Roles, scale: Measure) -> None:
             f"numbers look like the {scale.label} itself. Say which with "
             f"{_ready(roles, 'natural')} or {_ready(roles, 'effect')}."
         )
-        remedy = ("--column", f"natural={roles.header('effect')}")
+        remedy = ["--column", f"natural={roles.header('effect')}"]
+        for role in () if roles.has("lower", "upper") else unlogged_precision(roles):
+            remedy += ["--column", f"{role}={roles.table.headers[roles.candidates[role][0]]}"]
         roles.table.notes.append(warn(caution("looks-unlogged", note, remedy=remedy)))

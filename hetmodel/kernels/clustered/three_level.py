@@ -3,6 +3,8 @@
 The effects are sorted into clusters that `edges` bound, and each cluster is rotated so that its
 sampling covariance is diag(lam). `columns[r, i]` holds the rotated ones, the design and the effect;
 a `lam` that is not above 0 marks no effect. mu is the design's last coefficient.
+
+The model is Konstantopoulos's (2011).
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 At any tau the log-likelihood is concave in the coefficients, so Newton's method finds them; tau
 is then scanned for every peak. mu is the last coefficient, as in `normal.wls`.
+
+The model is that of Stijnen, Hamza and Ozdemir (2010). `counts` has the shape (replicates, studies,
+4).
 """
 
 from __future__ import annotations

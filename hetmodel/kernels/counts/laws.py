@@ -2,6 +2,8 @@
 
 A study's counts are (a, size1, c, size2). Values on a grid of theta are kept as they are needed,
 and quintic Hermite pieces join them.
+
+The four laws are those of Stijnen, Hamza and Ozdemir (2010), and the quadrature is ours.
 """
 
 from __future__ import annotations

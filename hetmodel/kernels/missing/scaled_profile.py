@@ -3,6 +3,8 @@
 The variances are then a common factor times a pattern that one number t sets, as in
 `likelihood.scaled_line`. The factor's part in the likelihood has a closed form, which leaves a
 search in t alone.
+
+The likelihood is that of Sangnawakij et al. (2019), and this search is ours.
 """
 
 from __future__ import annotations

@@ -2,6 +2,8 @@
 
 Each kernel writes out[:, r] = the lower limit, the upper limit, and the probability below 0.
 `nodes` holds a quadrature rule's points and weights, in a multiple of eight.
+
+The method is ours.
 """
 
 from __future__ import annotations

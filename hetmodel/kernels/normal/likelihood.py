@@ -3,6 +3,9 @@
 All are searches along a line of variances A + t B. The score has poles only at t <= -pole, so
 it varies smoothly in log(t + pole). A scan on that scale brackets every peak below a proven
 upper bound; each is refined, and the highest wins, the ends of the line included.
+
+The likelihoods are as in Viechtbauer (2005) and Sangnawakij et al. (2019). The search and its
+bounds are ours. `normal.wls` gives the shapes of the data.
 """
 
 from __future__ import annotations

@@ -37,7 +37,7 @@ _BLOCKS = 3  # of the scan; a line that needs more is left to the general search
 
 @kernel
 def plain_means(start: int, stop: int, data: Data, tau2: Array, out: Array) -> None:
-    """The common case of `rows.weighted_means`, with one tau2 a replicate."""
+    """The common case of `wls.weighted_means`, with one tau2 a replicate."""
     effect = data[0]
     variance = data[1]
     held = np.empty((effect.shape[1], 2 * WIDTH))

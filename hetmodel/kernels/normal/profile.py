@@ -1,4 +1,8 @@
-"""The likelihood region: all variances whose log-likelihood is at least a given floor."""
+"""The likelihood region: all variances whose log-likelihood is at least a given floor.
+
+It extends Hardy and Thompson's (1996) interval to two variances. `normal.wls` gives the shapes of
+the data.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Inverting the generalised Q statistic, and the PropImp interval that is built on it."""
+"""Inverting the generalised Q statistic, and the PropImp interval that is built on it.
+
+The first is Viechtbauer's (2007) Q-profile, and the second is equation 19 of Cairns and Prendergast
+(2020). `normal.wls` gives the shapes of the data.
+"""
 
 from __future__ import annotations
 

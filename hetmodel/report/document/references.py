@@ -21,6 +21,7 @@ _WORKS = {
     "Lin 2020": "Lin L (2020). J Eval Clin Pract 26:376.",
     "Luo": "Luo D, Wan X, Liu J, Tong T (2018). Stat Methods Med Res 27:1785.",
     "Mantel": "Mantel N, Haenszel W (1959). J Natl Cancer Inst 22:719.",
+    "Nakagawa et al. 2015": "Nakagawa S, Poulin R, et al. (2015). Methods Ecol Evol 6:143.",
     "Paule": "Paule RC, Mandel J (1982). J Res Natl Bur Stand 87:377.",
     "Rhodes": "Rhodes KM, Turner RM, Higgins JPT (2015). J Clin Epidemiol 68:52.",
     "Sangnawakij": "Sangnawakij P, Böhning D, et al. (2019). Stat Methods Med Res 28:196.",

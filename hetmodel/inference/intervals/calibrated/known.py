@@ -1,4 +1,8 @@
-"""The `calibrated` intervals for mu and for a new effect, where the variances are known."""
+"""The `calibrated` intervals for mu and for a new effect, where the variances are known.
+
+The method is ours: mu is normal at each tau2, and tau2 is weighted by the restricted likelihood
+times its Jeffreys prior. docs/intervals.md has its coverage. Limits have the shape (replicates, 2).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Intervals that need only a family's likelihood, whatever its form."""
+"""Intervals that need only a family's likelihood, whatever its form.
+
+The `profile` intervals follow Hardy and Thompson (1996), and the `calibrated` ones are ours. Trial
+values have the shape (replicates, points), and limits (replicates, 2).
+"""
 
 from __future__ import annotations
 

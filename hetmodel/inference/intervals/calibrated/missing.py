@@ -1,4 +1,9 @@
-"""The `calibrated` intervals where some variances, or all, are missing."""
+"""The `calibrated` intervals where some variances, or all, are missing.
+
+The methods are ours. With no variance known they rest on the restricted likelihood; with some
+known, on the Q-profile of the imputed variances, with F in place of chi-square. Limits have the
+shape (replicates, 2).
+"""
 
 from __future__ import annotations
 
