@@ -36,7 +36,7 @@ FOLLOW = {
     ),
     r"[Ll]eave out the method": lambda case: [case.but(model=None)],
     r"remove those without, and use REML": lambda case: [_with_sds(case).but(model="REML")],
-    r"independent: use REML": lambda case: [case.but(model="REML")],
+    r"(?:independent:|variance, so) use REML": lambda case: [case.but(model="REML")],
     r"leave out the clusters, and use Sangnawakij": lambda case: [
         case.but(frame=case.frame.drop_duplicates(case.cluster), cluster=None, model="Sangnawakij")
     ],

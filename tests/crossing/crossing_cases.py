@@ -75,8 +75,8 @@ LAYOUTS = (
         "sd": rng.uniform(2, 3, len(n)),
         "n": n,
     },
-    _pairs,
     lambda rng, n, shift: {"r": np.tanh(0.5 * shift).round(3), "n": n},
+    _pairs,
     lambda rng, n, shift: {"yi": shift.round(3), "vi": 4 / n, "n1": n // 2, "n2": n // 2},
     lambda rng, n, shift: {"oe": shift * n / 8, "oe_variance": n / 8},
 )

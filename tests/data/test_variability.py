@@ -70,7 +70,7 @@ def test_columns_about_the_means_are_not_taken_for_a_ratio_of_sds():
     about_means = {"yi": [-0.8, -20, 0.9, 3], "sei": [1, 6, 0.5, 1.3], "p": [0.4, 1e-9, 0.1, 0.02]}
     studies = frame("VR", **ARMS | {"sd1": [2.1, None, 0.4, 6]}, **about_means)
     assert studies.effect == approx(np.delete(METAFOR["VR"][0], 1), abs=1e-13)
-    assert [x.code for x in studies.notes] == ["about-the-measure"]
+    assert [x.code for x in studies.notes] == ["one-sd", "about-the-measure"]
     assert "Nakagawa et al. 2015" in hm.fit(studies).methods_text()
     published = frame("VR", VR=[1.2, 1.5], lower=[0.96, 1], upper=[1.5, 2.25])
     assert published.effect == approx(np.log([1.2, 1.5]))

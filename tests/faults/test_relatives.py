@@ -388,3 +388,12 @@ def test_an_exported_table_of_influence_states_its_scale(bcg, tmp_path):
     hm.export(hm.influence(bcg), tmp_path / "a.xlsx")
     sheets = openpyxl.load_workbook(tmp_path / "a.xlsx")
     assert "log risk ratio scale" in str(list(sheets.worksheets[-1].values))
+
+
+def test_clusters_that_agree_exactly_give_no_interval_without_width():
+    studies = hm.Studies([0.5] * 6, [0.01, 0.2, 0.03, 0.1, 0.02, 0.3], cluster=list("aabbcd"))
+    fit = hm.Multilevel(rho=0.6).fit(studies)
+    assert limits(fit, "mu") == approx(limits(fit, "mu", "t"))
+    assert "agree exactly" in fit.interval("mu").note
+    assert fit.weights.min() < 0
+    assert "Total" in [x.get_text() for x in hm.plots.forest(fit).texts]

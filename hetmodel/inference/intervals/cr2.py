@@ -33,6 +33,7 @@ class Robust(NamedTuple):
     se: Array
     df: Array
     one_cluster: Array  # mu rests on one cluster, whose residuals say nothing of its error
+    no_residuals: Array  # every cluster lies on the fit, so the robust error would be 0
 
 
 def _transposed(matrices: Array) -> Array:
@@ -134,9 +135,10 @@ def _robust(e: Estimates) -> Robust:
 
     one_cluster = diagonal.sum(axis=1) < 0.99 * np.square(e.se)
     se = np.where(np.isnan(e.tau2), np.nan, np.sqrt(np.square(scores).sum(axis=1)))
-    return Robust(
-        np.where(one_cluster, e.se, se), np.where(one_cluster, e.family.df, df), one_cluster
-    )
+    no_residuals = ~one_cluster & (se < 1e-8 * e.se)
+    by_model = one_cluster | no_residuals
+    se = np.where(by_model, e.se, se)
+    return Robust(se, np.where(by_model, e.family.df, df), one_cluster, no_residuals)
 
 
 def _doubts(e: Estimates, se: Array) -> list[tuple[Any, str]]:
@@ -147,7 +149,11 @@ def _doubts(e: Estimates, se: Array) -> list[tuple[Any, str]]:
             "This rests on one cluster, so there is no robust error: the t interval is given.",
         ),
         (
-            ~found.one_cluster & (found.df < 4),
+            found.no_residuals,
+            "The clusters agree exactly, so there is no robust error: the t interval is given.",
+        ),
+        (
+            ~found.one_cluster & ~found.no_residuals & (found.df < 4),
             "With under 4 degrees of freedom, the robust error is itself unsure.",
         ),
         (

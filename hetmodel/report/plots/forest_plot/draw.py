@@ -76,7 +76,8 @@ def _draw(ax: Axes, scale: Measure, line: Line, y: float, heaviest: float, colou
         width = 3.0 if line.kind == "prediction" else 0.9
         ax.plot([left, right], [y, y], color=colour, linewidth=width, solid_capstyle="butt")
     if line.kind == "study":
-        size = 2.5 + 7.5 * math.sqrt(line.weight / heaviest)
+        # With correlated errors, an effect's weight can be below 0.
+        size = 2.5 + 7.5 * math.sqrt(max(line.weight, 0.0) / heaviest)
         face = colour if line.reported else "white"
         ax.plot(estimate, y, "s", markersize=size, color=colour, markerfacecolor=face)
     for beyond, at, marker in ((lower < low, low, "<"), (upper > high, high, ">")):
