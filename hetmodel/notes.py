@@ -82,8 +82,8 @@ def joined(texts: Sequence[str]) -> Note | None:
     """An interval's caveats as one note, which has the first one's code."""
     if not texts:
         return None
-    first, *rest = (as_note(text, "interval-caveat") for text in texts)
-    return first.between(after="".join(f" {text}" for text in rest))
+    first = as_note(texts[0], "interval-caveat")
+    return first if len(texts) == 1 else first.between(after=" " + " ".join(texts[1:]))
 
 
 def as_json(notes: Iterable[str]) -> dict[str, Any]:

@@ -136,7 +136,7 @@ class Family(ABC):
         """The family of those studies that say something of tau2."""
         return self
 
-    @property
+    @lazy
     def uninformed(self) -> Array:
         """The replicates whose likelihood does not depend on tau2."""
         return np.zeros(len(self.batch), bool)

@@ -9,6 +9,7 @@ import numpy as np
 
 from hetmodel.arrays import Array
 from hetmodel.data.measures import Measure
+from hetmodel.families.base import COUNTS
 from hetmodel.inference import measures
 from hetmodel.inference.measures.definitions import is_logistic
 from hetmodel.inference.registry import POSTERIOR, RANDOM, Inference, Method, Request
@@ -34,7 +35,8 @@ def about(inference: Inference, request: Request, method: Method, limits: Array)
         yield True, method.caveat
     if quantity.group in (measures.MEAN, measures.PREDICTION) and batch.scale.is_bounded:
         yield impossible(batch.scale, limits), IMPOSSIBLE
-    if quantity.group in (measures.VARIANCE, measures.RATIO) and RANDOM in inference.offers:
+    of_tau2 = quantity.group in (measures.VARIANCE, measures.RATIO)
+    if of_tau2 and COUNTS in inference.offers and RANDOM in inference.offers:
         yield inference.family.uninformed, "These counts say nothing of tau2."
     if quantity.group == measures.RATIO:
         yield from _about_ratio(inference, request, limits)

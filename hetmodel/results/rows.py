@@ -47,7 +47,8 @@ Rows = Mapping[str, Row]
 
 
 def single_note(notes: Sequence[tuple[Any, str]]) -> Note | None:
-    return joined([text for which, text in notes if (which if type(which) is bool else which[0])])
+    found = [text for which, text in notes if (which if type(which) is bool else which[0])]
+    return joined(found) if found else None
 
 
 def rows_of(
