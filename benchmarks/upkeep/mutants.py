@@ -100,6 +100,14 @@ def record(folder):
     (folder / "seconds.json").write_text(json.dumps({x[2]: float(x[0][:-1]) for x in lines}))
 
 
+def line_of(node, tree):
+    """A default value is set on import, and matters to the tests that reach its function."""
+    for function in (x for x in ast.walk(tree) if isinstance(x, ast.FunctionDef)):
+        if any(x is node for x in ast.walk(function.args)):
+            return function.body[bool(ast.get_docstring(function)) % len(function.body)].lineno
+    return node.lineno
+
+
 def tests_for(path, line, data, seconds, budget):
     reached = data.contexts_by_lineno(str(path.resolve()))
     near = next((reached[at] for at in range(line, line - 12, -1) if at in reached), [])
@@ -159,7 +167,7 @@ def main():
     drawn = random.Random(arguments.seed).sample(every, arguments.count)[part::parts]
     for path, index in drawn:
         tree, node, what = mutated(path, index)
-        tests = tests_for(path, node.lineno, data, seconds, arguments.budget)
+        tests = tests_for(path, line_of(node, tree), data, seconds, arguments.budget)
         if tests and is_caught(path, tree, tests, arguments.budget):
             caught += 1
         else:

@@ -87,7 +87,7 @@ def normal_effects(
         # The two arm sizes that have this u and these degrees of freedom.
         total = batch.dof + 2.0
         gap = np.sqrt(np.maximum(total * total - 4.0 * total / batch.unit, 0.0))
-        if np.allclose(batch.unit * (batch.dof + 1.0), 1.0, equal_nan=True):
+        if np.allclose(np.nan_to_num(batch.unit * (batch.dof + 1.0), nan=1.0), 1.0):  # one arm
             data["n"] = 1.0 / batch.unit
         else:
             data |= {"n1": (total + gap) / 2, "n2": np.maximum((total - gap) / 2, 1.0)}
