@@ -1,7 +1,8 @@
 """Agreement with metafor on every metadat data set that fits our measures.
 
-python benchmarks/agreement.py [ANSWERS.json] [--write]. Without a file, R computes the answers,
-which takes about ten minutes. --write also renews the sample in tests/data/metafor.json.
+python benchmarks/papers/agreement.py [ANSWERS.json] [--write].
+Without a file, R computes the answers, which takes about ten minutes. --write also renews the
+sample in tests/data/metafor.json.
 """
 
 import json

@@ -1,6 +1,6 @@
 """The two Bayesian engines: speed against a hand-written model, agreement, and calibration.
 
-python benchmarks/posterior.py [speed] [agreement] [calibration] [--write]
+python benchmarks/timing/posterior.py [speed] [agreement] [calibration] [--write]
 """
 
 import logging

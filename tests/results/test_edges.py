@@ -184,3 +184,63 @@ def test_a_threshold_with_three_decimals_is_taken_for_a_log_without_a_warning(bc
     assert not recwarn
     with pytest.warns(hm.HetmodelWarning, match="log scale"):
         fit.share_of_effects(above=0.75)
+
+
+def test_the_methods_count_the_clusters():
+    studies = hm.Studies(np.sin(np.arange(6)), [0.1] * 6, cluster=list("aabbcd"))
+    assert "random effects for 4 clusters" in hm.fit(studies).methods_text()
+
+
+@pytest.mark.parametrize("model", ["REML", "common", EXACT])
+def test_one_studys_methods_claim_a_model_only_for_a_posterior(model):
+    text = hm.fit(hm.Studies([0.3], [0.1], measure="SMD"), model).methods_text()
+    assert text.startswith("We combined" if model is EXACT else "We analysed one study")
+
+
+def test_the_summary_names_each_interval_and_gives_each_caveat_once(bcg):
+    assert "Intervals: Hartung-Knapp (mean); calibrated (range); Q-profile" in str(hm.fit(bcg))
+    text = " ".join(str(hm.fit(hm.Studies([0.9, 0.1, 0.8], [0.04] * 3, measure="RD"))).split())
+    assert text.count("reaches values that this measure cannot have") == 2  # the mean and the range
+
+
+def test_the_summary_takes_j2_as_soon_as_one_variance_is_missing():
+    for last, shown, hidden in ((NAN, "J2", "I2_A"), (0.2, "I2_A", "J2")):
+        studies = hm.Studies([1, 2, 4, 3], [0.1, 0.2, 0.1, last], n=[20] * 4, measure="MEAN")
+        names = [line.split()[0] for line in str(hm.fit(studies)).splitlines() if line]
+        assert (shown in names, hidden in names) == (True, False)
+
+
+def test_without_variances_another_tau2_keeps_the_total_variance():
+    n = np.array([10, 20, 40, 80, 160])
+    family = hm.fit(hm.Studies([1, 3, 2, 2.5, 2.2], n=n, measure="MEAN")).inference.family
+    found = [family.others_beside(x, 1.0, {"sigma2": 40.0})["sigma2"] for x in (0.5, 9.0)]
+    assert found == approx([1.5 * 40, 0.05 * 2 * 40])  # the typical n is 40, so the total is 2
+
+
+def test_a_regression_without_terms_explains_nothing_and_a_profile_has_no_p_value(bcg):
+    found = hm.REML().regress(bcg, "1")
+    assert found.r2 == 0
+    assert found.table(method="profile")[["p", "statistic"]].isna().all(axis=None)
+
+
+def test_a_difference_too_small_for_the_decimals_is_not_shown_as_zero():
+    found = hm.Absolute(0.1, {"mu": (0.08, 0.06, 0.0999)}, 0.95, ())
+    assert found.short() == "20 fewer (40 fewer to 0.1 fewer)"
+    found = hm.Absolute(0.01, {"mu": (0.008, 0.00877, 0.00998)}, 0.95, ())
+    assert found.short() == "2.0 fewer (1.2 fewer to 0.02 fewer)"
+
+
+def test_a_rho_is_possible_in_any_unit():
+    effect, variance, cluster = np.sin(np.arange(6)), np.full(6, 0.1), list("aabbcd")
+    one, two = (
+        hm.Multilevel(0.6).fit(hm.Studies(unit * effect, unit**2 * variance, cluster=cluster))
+        for unit in (1, 1e-5)
+    )
+    assert two.mu == approx(1e-5 * one.mu, rel=1e-6)
+
+
+def test_a_row_with_one_arm_borrows_no_sd():
+    sd = [1, 1.5, 2, NAN, NAN]
+    arms = {"mean1": [1, 2, 3, 2, 4], "mean2": [0, 0, 0, 0, NAN], "n2": [20] * 4 + [NAN]}
+    found = hm.missing_sensitivity(frame("SMD", sd1=sd, sd2=sd, n1=20, **arms))
+    assert "It adds 1 study" in found.means["borrowed SDs"].note

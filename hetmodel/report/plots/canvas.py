@@ -143,6 +143,8 @@ def _round_values(scale: Measure, low: float, high: float, most: int) -> Array:
             tens[::2],
             tens[::4],
         ]
+    elif scale.link.needs_size and high - low > 0.6:  # even steps would leave the ends bare
+        options = [np.array([0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99])]
     elif scale.transform and high - low > 2.0:
         small = np.array([1e-4, 1e-3, 0.01, 0.05, 0.1, 0.25, 0.5])
         both = (

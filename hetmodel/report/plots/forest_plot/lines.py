@@ -158,7 +158,7 @@ def footnotes(fit: Fit, listed: Fit, level: float) -> list[str]:
         found[0] += f" Summary intervals: {', '.join(how)}."
     misleading = coded(fit.notes, "clusters-ignored", "double-arcsine")
     doubts = [*brief.row_cautions(rows), *summary.cautions_among(misleading)]
-    found += [line for x in doubts for line in textwrap.wrap(render.printable(x), 120)]
+    found += [line for x in doubts for line in textwrap.wrap(render.printable(x), 100)]
     if listed is not fit:
         found.append("The total counts each trial once. Weights are within each subgroup.")
     if (count := len(idle_tables(studies))) and not brief.may_share_people(studies):
