@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from hetmodel.arrays import quiet
-from hetmodel.bayes.posterior import PosteriorInference
 from hetmodel.data.places import IdleRow
 from hetmodel.data.studies import Studies
 from hetmodel.errors import plural
-from hetmodel.inference.measures import QUANTITIES
 from hetmodel.inference.registry import POSTERIOR
 from hetmodel.notes import coded
 from hetmodel.output import render
@@ -26,6 +23,7 @@ from hetmodel.results.rows import Row, Rows, rows_of
 
 if TYPE_CHECKING:
     from hetmodel.results.fit import Fit
+    from hetmodel.results.posterior import Posterior
 
 _MEANINGS = {
     "tau": "the SD of true effects",
@@ -77,11 +75,10 @@ def effect_test(fit: Fit) -> Test[float] | None:
 def evidence(fit: Fit) -> str:
     """The p-value of the mean, or its posterior probability of lying on its side of no effect."""
     scale = fit.scale
-    if isinstance(fit.inference, PosteriorInference) and scale.null is not None:
+    if POSTERIOR in fit.inference.offers and scale.null is not None:
         side = "below" if fit.mu < scale.null else "above"
-        with quiet():
-            below = fit.inference.cdf(QUANTITIES["mu"], np.array([scale.null])).item()
-        chance = render.chance(below if side == "below" else 1.0 - below)
+        threshold: dict[str, Any] = {side: scale.null}
+        chance = render.chance(cast("Posterior", fit).probability("mu", **threshold))
         return f"probability {chance} of lying {side} {scale.natural(scale.null):g}"
     return render.p_value(test.p) if (test := effect_test(fit)) else ""
 

@@ -54,6 +54,7 @@ def outputs(folder, command):
         hm.fit(whole),
         hm.fit(whole, "REML"),
         hm.fit(read_text(PAIRS, measure="MC", correlation=0.5)),
+        hm.fit(counts, "MH", like="metafor"),  # whose sums do not use the 0.5
         hm.fit(counts, hm.Bayesian(engine="exact")),
     ]
     fits[-1].save(folder / "saved.nc")
